@@ -1,0 +1,5 @@
+from botorch_deriv.kernels.tensor_matern import TensorMaternKernel
+from botorch_deriv.models.deriv_gp import DerivGP
+from botorch_deriv.models.derivative_posterior import derivative_posterior
+from botorch_deriv.numerics.device import sync_free
+from botorch_deriv.acquisition.multipoint_ei import qAnalyticEI, qLogAnalyticEI

@@ -1,0 +1,1 @@
+"""Acquisition functions, one file a criterion."""

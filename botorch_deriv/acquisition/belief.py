@@ -1,0 +1,114 @@
+"""What a Gaussian model believes about f, by the quickest way that it allows."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import torch
+from botorch.acquisition.objective import PosteriorTransform
+from botorch.exceptions import UnsupportedError
+from botorch.models.model import Model
+from botorch.posteriors import GPyTorchPosterior
+from botorch.utils.transforms import is_ensemble
+from torch import Tensor
+
+from botorch_deriv.models.factor import Factor
+from botorch_deriv.models.snapshot import snapshot
+from botorch_deriv.numerics.chunks import map_slices
+
+# What GPyTorch holds for each pair of test and training points, in numbers, roughly.
+_POSTERIOR_COST = 16
+
+
+class Belief(ABC):
+    """A joint normal law of f at any points."""
+
+    @property
+    @abstractmethod
+    def like(self) -> Tensor | None:
+        """A tensor with the inputs' dtype, device and last dimension, if they are known."""
+
+    @abstractmethod
+    def excess(self, X: Tensor, level: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The `... x q` mean and the covariance of `(f(X) − level) / unit`, and that unit."""
+
+
+@dataclass(frozen=True)
+class FactorBelief(Belief):
+    """From a snapshot, in the model's units, where a large offset costs no digits."""
+
+    factor: Factor
+
+    @property
+    def like(self) -> Tensor:
+        return self.factor.units.x_scale
+
+    def excess(self, X: Tensor, level: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        units = self.factor.units
+        mean, covariance = self.factor.moments(units.inputs(X))
+        unit = units.y_scale[..., 0, 0]
+        return mean - ((level - units.y_offset[..., 0, 0]) / unit).unsqueeze(-1), covariance, unit
+
+
+@dataclass(frozen=True)
+class PosteriorBelief(Belief):
+    """From `model.posterior`, in chunks."""
+
+    model: Model
+    transform: PosteriorTransform | None
+
+    @property
+    def like(self) -> None:
+        return None
+
+    def excess(self, X: Tensor, level: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        batch = model_batch_shape(self.model)
+        members = is_ensemble(self.model)  # They take a dimension of their own, after X's batch.
+        if X.dim() - 2 <= len(batch) - members:
+            mean, covariance = self._moments(X)
+        else:
+            targets = (getattr(part, "train_targets", None) for part in self.model.modules())
+            rows = sum(t.numel() for t in targets if isinstance(t, Tensor)) or 1024
+            cost = X.shape[1:-1].numel() * rows * (_POSTERIOR_COST + X.shape[-1])
+            parts = map_slices(lambda part: self._moments(X[part]), len(X), cost, X)
+            mean, covariance = (torch.cat(each) for each in zip(*parts, strict=True))
+        level = level.unsqueeze(-1) if members else level
+        return mean - level.unsqueeze(-1), covariance, mean.new_ones(())
+
+    def _moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        posterior = self.model.posterior(X, posterior_transform=self.transform)
+        if not isinstance(posterior, GPyTorchPosterior):
+            raise UnsupportedError(
+                f"model: {type(self.model).__name__} gives a {type(posterior).__name__}, which is "
+                "not Gaussian. Drop its nonlinear outcome transform, or use qLogExpectedImprovement."
+            )
+        if posterior.mean.shape[-1] != 1:
+            raise UnsupportedError(_MANY_OUTPUTS)
+        return posterior.mean.squeeze(-1), posterior.distribution.covariance_matrix
+
+
+_MANY_OUTPUTS = (
+    "model has several outputs. Combine them with "
+    "posterior_transform=ScalarizedPosteriorTransform(weights)."
+)
+
+
+def belief_of(model: Model, transform: PosteriorTransform | None) -> Belief:
+    """A snapshot where the model has one, and otherwise its `posterior`."""
+    if not isinstance(model, Model):
+        raise TypeError(f"model must be a BoTorch Model, not {type(model).__name__}.")
+    if transform is not None:
+        return PosteriorBelief(model, transform)
+    if model.num_outputs != 1:
+        raise UnsupportedError(_MANY_OUTPUTS)
+    try:
+        return FactorBelief(snapshot(model))
+    except UnsupportedError:
+        return PosteriorBelief(model, None)
+
+
+def model_batch_shape(model: Model) -> torch.Size:
+    """The model's batch shape, which BoTorch does not oblige it to state."""
+    try:
+        return model.batch_shape
+    except (NotImplementedError, AttributeError):
+        return torch.Size()

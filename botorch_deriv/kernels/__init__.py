@@ -1,0 +1,22 @@
+"""Covariances between values and derivatives, read off stock GPyTorch kernels.
+
+`closed_form` turns a GPyTorch kernel into a `ClosedForm`, which differentiates it, and
+`functionals.covariance` applies that to what was observed. To add a kernel, subclass
+`Separable` in a new file, decorate its reader with `register`, and import the file here.
+"""
+
+from botorch_deriv.kernels import composite, matern, periodic, rational_quadratic, rbf, tensor_matern
+from botorch_deriv.kernels.base import ClosedForm
+from botorch_deriv.kernels.registry import closed_form, require_derivatives
+
+__all__ = [
+    "ClosedForm",
+    "closed_form",
+    "composite",
+    "matern",
+    "periodic",
+    "rational_quadratic",
+    "rbf",
+    "require_derivatives",
+    "tensor_matern",
+]

@@ -1,0 +1,108 @@
+"""The interface between kernels and everything that differentiates them."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from botorch_deriv.kernels.jet import Jet
+
+
+class ClosedForm(ABC):
+    """A stationary kernel `k(τ)`, `τ = x − x'`, holding its hyperparameters as plain tensors.
+
+    Lags are `... x d x n x m`: with the short axis outside, tensor operations run along the
+    long ones. Hyperparameters are `... x d x 1 x 1` or `... x 1 x 1 x 1`, to match.
+    """
+
+    @property
+    @abstractmethod
+    def smoothness(self) -> float:
+        """How many derivatives the process has."""
+
+    @property
+    @abstractmethod
+    def batch_shape(self) -> torch.Size:
+        """The hyperparameters' batch shape."""
+
+    @abstractmethod
+    def jet(self, lag: Tensor, order: int) -> Jet:
+        """k and its derivatives up to `order`, which is 0, 1 or 2."""
+
+    @abstractmethod
+    def scaled(self, factor: Tensor) -> "ClosedForm":
+        """`factor * k`."""
+
+
+@dataclass(frozen=True)
+class Separable(ClosedForm):
+    """`k(τ) = amplitude · ψ(Σ_i s_i(τ_i))`, the shape of every family that we support.
+
+    A family yields the successive derivatives of two scalar functions, ψ and `s_i`, and the
+    chain rule here does the rest, with one exponential for each pair of points. Higher orders,
+    such as a Hessian's diagonal or the Hessian of a kernel expansion, need only further yields.
+
+    Attributes:
+        rate: The inverse length of each input. It is zero outside `active_dims`.
+    """
+
+    rate: Tensor
+    amplitude: Tensor
+
+    @abstractmethod
+    def inner(self, lag: Tensor) -> Iterator[Tensor]:
+        """`s_i`, `s_i'`, `s_i''`, each broadcastable to the lags' shape."""
+
+    @abstractmethod
+    def outer(self, total: Tensor) -> Iterator[Tensor]:
+        """ψ, ψ', ψ'' at `total = Σ_i s_i`, each times the amplitude."""
+
+    @property
+    def smoothness(self) -> float:
+        return torch.inf
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return self.amplitude.shape[:-3]
+
+    def jet(self, lag: Tensor, order: int) -> Jet:
+        inner = self.inner(lag)
+        outer = self.outer(next(inner).sum(-3, keepdim=True))
+        value = next(outer)
+        if order == 0:
+            return Jet(value)
+        s1, psi1 = next(inner), next(outer)
+        if order == 1:
+            return Jet(value, psi1 * s1)
+        s2, psi2 = next(inner), next(outer)
+        return Jet(value, psi1 * s1, psi1 * s2, ((psi2 * s1, s1),))
+
+    def scaled(self, factor: Tensor) -> "Separable":
+        return replace(self, amplitude=self.amplitude * factor)
+
+
+class Radial(Separable):
+    """A function of `Σ_i s_i = r²/2`, half the squared distance in lengthscales."""
+
+    def inner(self, lag: Tensor) -> Iterator[Tensor]:
+        precision = self.rate.square()
+        yield lag.square() * (0.5 * precision)
+        yield lag * precision
+        yield precision
+
+
+class Factorised(Separable):
+    """A product over inputs, `Π_i exp(−s_i)`."""
+
+    def outer(self, total: Tensor) -> Iterator[Tensor]:
+        value = self.amplitude * decay(total)
+        yield value
+        yield -value
+        yield value
+
+
+def decay(exponent: Tensor) -> Tensor:
+    """`exp(−exponent)`, floored far below rounding: subnormal numbers slow a CPU manyfold."""
+    return exponent.neg().clamp_min(-144.0 if exponent.dtype == torch.float64 else -40.0).exp()

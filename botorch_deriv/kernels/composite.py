@@ -1,0 +1,56 @@
+"""Scaled kernels, sums and products."""
+
+from dataclasses import dataclass
+from functools import reduce
+
+import torch
+from gpytorch.kernels import AdditiveKernel, ProductKernel, ScaleKernel
+from torch import Tensor
+
+from botorch_deriv.kernels.base import ClosedForm
+from botorch_deriv.kernels.jet import Jet
+from botorch_deriv.kernels.registry import Inputs, read, register
+from botorch_deriv.numerics.tensors import broadcast_shape
+
+
+@dataclass(frozen=True)
+class _Pair(ClosedForm):
+    first: ClosedForm
+    second: ClosedForm
+
+    @property
+    def smoothness(self) -> float:
+        return min(self.first.smoothness, self.second.smoothness)
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return broadcast_shape(self.first.batch_shape, self.second.batch_shape)
+
+
+class Sum(_Pair):
+    def jet(self, lag: Tensor, order: int) -> Jet:
+        return self.first.jet(lag, order) + self.second.jet(lag, order)
+
+    def scaled(self, factor: Tensor) -> "Sum":
+        return Sum(self.first.scaled(factor), self.second.scaled(factor))
+
+
+class Product(_Pair):
+    def jet(self, lag: Tensor, order: int) -> Jet:
+        return self.first.jet(lag, order) * self.second.jet(lag, order)
+
+    def scaled(self, factor: Tensor) -> "Product":
+        return Product(self.first.scaled(factor), self.second)
+
+
+@register(ScaleKernel)
+def _read_scale(kernel: ScaleKernel, inputs: Inputs) -> ClosedForm:
+    # A ScaleKernel adopts its base's active_dims and bypasses them, so they apply only once.
+    return read(kernel.base_kernel, inputs).scaled(kernel.outputscale[..., None, None, None])
+
+
+@register(AdditiveKernel)
+@register(ProductKernel)
+def _read_pairs(kernel: AdditiveKernel | ProductKernel, inputs: Inputs) -> ClosedForm:
+    parts = [read(part, inputs.seen_by(part)) for part in kernel.kernels]
+    return reduce(Sum if type(kernel) is AdditiveKernel else Product, parts)

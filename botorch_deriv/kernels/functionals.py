@@ -1,0 +1,153 @@
+"""Values and derivatives at points, and their prior covariances."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from botorch_deriv.kernels.base import ClosedForm
+from botorch_deriv.numerics.chunks import map_slices
+from botorch_deriv.numerics.tensors import broadcast_shape, join
+
+
+@dataclass(frozen=True, slots=True)
+class Sites:
+    """Points that each carry a value and the same number of derivatives.
+
+    Rows run over the points first: n values, then n first derivatives, and so on.
+
+    Attributes:
+        X: `... x n x d`.
+        num_derivatives: k, which may be 0.
+        directions: `... x n x k x d`, or None for the d partials.
+    """
+
+    X: Tensor
+    num_derivatives: int = 0
+    directions: Tensor | None = None
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        if self.directions is None:
+            return self.X.shape[:-2]
+        return broadcast_shape(self.X.shape[:-2], self.directions.shape[:-3])
+
+    def points(self, part: slice) -> "Sites":
+        directions = None if self.directions is None else self.directions[..., part, :, :]
+        return replace(self, X=self.X[..., part, :], directions=directions)
+
+
+@dataclass(frozen=True, slots=True)
+class Functionals:
+    """Any list of values and derivatives: the `rows` of the concatenated `groups`, or all."""
+
+    groups: tuple[Sites, ...]
+    rows: Tensor | None = None
+
+    @staticmethod
+    def values(X: Tensor) -> "Functionals":
+        """f at each of `... x q x d` points."""
+        return Functionals((Sites(X),))
+
+    @staticmethod
+    def values_and_gradients(X: Tensor) -> "Functionals":
+        """f and its d partials at the first point, then at the second, and so on."""
+        q, d = X.shape[-2:]
+        rows = torch.arange((1 + d) * q, device=X.device).view(1 + d, q).T.flatten()
+        return Functionals((Sites(X, d),), rows)
+
+    def select(self, every_row: Tensor, dim: int = -1) -> Tensor:
+        return every_row if self.rows is None else every_row.index_select(dim, self.rows)
+
+    def apply(self, value: Callable[[Tensor], Tensor], slope: Tensor, power: int = 1) -> Tensor:
+        """`value(x)` on value rows and `Σ_j θ_j^power slope_j` on derivative rows, as `... x N`.
+
+        Args:
+            value: Maps `... x n x d` points to `... x n`.
+            slope: `... x d`.
+            power: 1 applies the functionals to a linear function, and 2 to independent noise.
+        """
+        parts = []
+        for sites in self.groups:
+            table = value(sites.X).unsqueeze(-2)
+            if sites.directions is not None:
+                slopes = (sites.directions.pow(power) * slope[..., None, None, :]).sum(-1).mT
+                table = join([table, slopes], -2)
+            elif sites.num_derivatives:
+                table = join([table, slope.unsqueeze(-1).expand(*slope.shape, table.shape[-1])], -2)
+            parts.append(table.flatten(-2))
+        return self.select(join(parts, -1, event_dims=1))
+
+
+def covariance(kernel: ClosedForm, left: Functionals, right: Functionals) -> Tensor:
+    """The `... x N_left x N_right` prior covariance."""
+    blocks = [join([_block(kernel, a, b) for b in right.groups], -1) for a in left.groups]
+    return right.select(left.select(join(blocks, -2), -2))
+
+
+def pair_cost(left_derivatives: int, right: Sites) -> int:
+    """Roughly how many numbers are held at once, for each point set against `right`."""
+    m, d = right.X.shape[-2:]
+    return m * (5 * d + 3 * (1 + left_derivatives) * (1 + right.num_derivatives))
+
+
+def _block(kernel: ClosedForm, left: Sites, right: Sites) -> Tensor:
+    batch = broadcast_shape(kernel.batch_shape, left.batch_shape, right.batch_shape)
+    parts = map_slices(
+        lambda part: _table(kernel, left.points(part), right),
+        count=left.X.shape[-2],
+        cost=batch.numel() * pair_cost(left.num_derivatives, right),
+        like=left.X,
+    )
+    return join(parts, -3, event_dims=4).flatten(-2).flatten(-3, -2)
+
+
+def _table(kernel: ClosedForm, left: Sites, right: Sites) -> Tensor:
+    """`[[k, −bᵀ∇k], [aᵀ∇k, −aᵀ∇²k b]]` for directions a and b, as `... x 1+k x n x 1+l x m`."""
+    lag = left.X.mT.unsqueeze(-1) - right.X.mT.contiguous().unsqueeze(-2)
+    jet = kernel.jet(lag, order=(left.num_derivatives > 0) + (right.num_derivatives > 0))
+
+    def along_left(vectors: Tensor) -> Tensor:
+        if left.directions is not None:
+            vectors = torch.einsum("...nkd,...dnm->...knm", left.directions, vectors)
+        return vectors.unsqueeze(-2)
+
+    def along_right(vectors: Tensor) -> Tensor:
+        if right.directions is not None:
+            vectors = torch.einsum("...mld,...dnm->...lnm", right.directions, vectors)
+        return vectors.transpose(-3, -2).unsqueeze(-4)
+
+    top = jet.value.unsqueeze(-2)
+    if jet.gradient is None:
+        return top
+    if right.num_derivatives:
+        top = join([top, along_right(-jet.gradient)], -2, event_dims=4)
+    if not left.num_derivatives:
+        return top
+    bottom = along_left(jet.gradient)
+    if jet.diagonal is not None:
+        (u, v), *others = jet.outers
+        curvature = along_left(-u) * along_right(v).contiguous()
+        for u, v in others:
+            curvature = curvature.addcmul(along_left(u), along_right(v), value=-1)
+        curvature = _subtract_diagonal(curvature, jet.diagonal, left.directions, right.directions)
+        bottom = join([bottom, curvature], -2, event_dims=4)
+    return join([top, bottom], -4, event_dims=4)
+
+
+def _subtract_diagonal(
+    table: Tensor, diagonal: Tensor, left: Tensor | None, right: Tensor | None
+) -> Tensor:
+    """`table − aᵀ diag(diagonal) b`, where None stands for the unit vectors."""
+    if left is None and right is None:
+        if table.shape[:-4] != diagonal.shape[:-3]:
+            table = table.expand(diagonal.shape[:-3] + table.shape[-4:]).clone()
+        table.diagonal(dim1=-4, dim2=-2).sub_(diagonal.movedim(-3, -1))
+        return table
+    if left is None:
+        return table - torch.einsum("...dnm,...mld->...dnlm", diagonal, right)
+    weighted = torch.einsum("...nkd,...dnm->...kndm", left, diagonal)
+    if right is None:
+        return table - weighted
+    return table - torch.einsum("...kndm,...mld->...knlm", weighted, right)

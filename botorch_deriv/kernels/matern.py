@@ -1,0 +1,47 @@
+"""Matérn kernels of the Euclidean distance."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from gpytorch.kernels import MaternKernel
+from torch import Tensor
+
+from botorch_deriv.kernels.base import Radial, decay
+from botorch_deriv.kernels.registry import Inputs, register, unit_amplitude
+
+
+@dataclass(frozen=True)
+class Matern(Radial):
+    """`p(r) exp(−r)`, where p is 1, `1 + r` or `1 + r + r²/3`, and `rate = √(2ν) / ℓ`."""
+
+    nu: float
+
+    @property
+    def smoothness(self) -> float:
+        return self.nu - 0.5
+
+    def outer(self, total: Tensor) -> Iterator[Tensor]:
+        # The floor keeps 1/r and the root's derivative finite. Each meets a factor of τ, so
+        # the limits at zero distance come out exact.
+        r = (2 * total).clamp_min(torch.finfo(total.dtype).eps ** 2).sqrt()
+        tail = self.amplitude * decay(r)
+        if self.nu == 0.5:
+            yield tail
+        elif self.nu == 1.5:
+            yield (1 + r) * tail
+            yield -tail
+            yield tail / r
+        else:
+            linear = 1 + r
+            yield torch.add(linear, total, alpha=2 / 3) * tail
+            third = tail / 3
+            yield -linear * third
+            yield third
+
+
+@register(MaternKernel)
+def _read(kernel: MaternKernel, inputs: Inputs) -> Matern:
+    rate = math.sqrt(2 * kernel.nu) / kernel.lengthscale
+    return Matern(inputs.spread(rate), unit_amplitude(rate), kernel.nu)

@@ -1,0 +1,31 @@
+"""The periodic kernel."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from gpytorch.kernels import PeriodicKernel
+from torch import Tensor
+
+from botorch_deriv.kernels.base import Factorised
+from botorch_deriv.kernels.registry import Inputs, register, unit_amplitude
+
+
+@dataclass(frozen=True)
+class Periodic(Factorised):
+    """`Π_i exp(−rate_i (1 − cos(frequency_i τ_i)))`. GPyTorch does not square this lengthscale."""
+
+    frequency: Tensor
+
+    def inner(self, lag: Tensor) -> Iterator[Tensor]:
+        angle = lag * self.frequency
+        yield (2 * self.rate) * (0.5 * angle).sin().square()
+        yield (self.rate * self.frequency) * angle.sin()
+        yield (self.rate * self.frequency.square()) * angle.cos()
+
+
+@register(PeriodicKernel)
+def _read(kernel: PeriodicKernel, inputs: Inputs) -> Periodic:
+    rate = kernel.lengthscale.reciprocal()
+    frequency = 2 * math.pi / kernel.period_length
+    return Periodic(inputs.spread(rate), unit_amplitude(rate), inputs.spread(frequency))

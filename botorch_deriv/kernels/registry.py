@@ -1,0 +1,90 @@
+"""Reading a GPyTorch kernel's hyperparameters into its closed form."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from botorch.exceptions import UnsupportedError
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from botorch_deriv.kernels.base import ClosedForm
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """Those of the `d` inputs that a kernel sees."""
+
+    d: int
+    active: Sequence[int]
+
+    def seen_by(self, kernel: Kernel) -> "Inputs":
+        """Narrow to the kernel's `active_dims`."""
+        if kernel.active_dims is None:
+            return self
+        chosen = kernel.active_dims.flatten().tolist()
+        if len(set(chosen)) < len(chosen) or not all(0 <= i < len(self.active) for i in chosen):
+            raise ValueError(
+                f"covar_module: {type(kernel).__name__} has active_dims={chosen}. "
+                f"Give distinct indices from 0 to {len(self.active) - 1}."
+            )
+        return Inputs(self.d, [self.active[i] for i in chosen])
+
+    def spread(self, parameter: Tensor) -> Tensor:
+        """Turn GPyTorch's `... x 1 x (active or 1)` into `... x d x 1 x 1`, zero if inactive."""
+        if parameter.shape[-1] not in (1, len(self.active)):
+            raise ValueError(
+                f"covar_module has a kernel with ard_num_dims={parameter.shape[-1]}, but it "
+                f"acts on {len(self.active)} inputs. Set ard_num_dims={len(self.active)}."
+            )
+        columns = parameter.expand(*parameter.shape[:-1], len(self.active))
+        if list(self.active) != list(range(self.d)):
+            index = torch.tensor(self.active, device=parameter.device)
+            columns = columns.new_zeros(*columns.shape[:-1], self.d).index_copy(-1, index, columns)
+        return columns.mT.unsqueeze(-1)
+
+
+def unit_amplitude(parameter: Tensor) -> Tensor:
+    """An amplitude of 1, with the batch shape of a `... x 1 x d` parameter."""
+    return parameter.new_ones(*parameter.shape[:-2], 1, 1, 1)
+
+
+Reader = Callable[[Any, Inputs], ClosedForm]
+_READERS: dict[type, Reader] = {}
+
+
+def register(kernel_class: type) -> Callable[[Reader], Reader]:
+    """Declare how to read exactly this class. A subclass may compute anything, so is refused."""
+
+    def decorate(reader: Reader) -> Reader:
+        _READERS[kernel_class] = reader
+        return reader
+
+    return decorate
+
+
+def read(kernel: Kernel, inputs: Inputs) -> ClosedForm:
+    """The closed form of `kernel.forward` on `inputs`, differentiable in the hyperparameters."""
+    if type(kernel) not in _READERS:
+        supported = ", ".join(sorted(known.__name__ for known in _READERS))
+        raise UnsupportedError(
+            f"covar_module: the derivatives of {type(kernel).__name__} are not known. "
+            f"Use these classes themselves, not subclasses: {supported}."
+        )
+    return _READERS[type(kernel)](kernel, inputs)
+
+
+def closed_form(kernel: Kernel, d: int) -> ClosedForm:
+    """The closed form of a GPyTorch kernel on `d` inputs."""
+    inputs = Inputs(d, range(d))
+    return read(kernel, inputs.seen_by(kernel) if isinstance(kernel, Kernel) else inputs)
+
+
+def require_derivatives(kernel: ClosedForm) -> None:
+    """Refuse a kernel whose sample paths have no gradient."""
+    if kernel.smoothness < 1:
+        raise UnsupportedError(
+            "covar_module: a MaternKernel or TensorMaternKernel with nu=0.5 has no derivatives. "
+            "Use nu=1.5 or nu=2.5."
+        )

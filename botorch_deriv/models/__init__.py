@@ -1,0 +1,1 @@
+"""Gaussian processes on values and derivatives, and their factorised posterior."""

@@ -1,0 +1,243 @@
+"""An exact GP on any mix of values and derivatives."""
+
+from copy import deepcopy
+from typing import Any, Self
+
+import torch
+from botorch.acquisition.objective import PosteriorTransform
+from botorch.exceptions import UnsupportedError
+from botorch.models.model import FantasizeMixin
+from botorch.models.transforms.input import InputTransform
+from botorch.models.transforms.outcome import OutcomeTransform
+from botorch.posteriors import GPyTorchPosterior
+from botorch.utils.types import DEFAULT, _DefaultType
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.kernels import Kernel
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
+from gpytorch.means import ConstantMean, Mean
+from gpytorch.mlls import ExactMarginalLogLikelihood, MarginalLogLikelihood
+from torch import Tensor
+
+from botorch_deriv.kernels import require_derivatives
+from botorch_deriv.models import fit
+from botorch_deriv.models.defaults import default_kernel, default_likelihood
+from botorch_deriv.models.distribution import value_distribution
+from botorch_deriv.models.factor import Factor
+from botorch_deriv.models.gradient_likelihood import GradientLikelihood
+from botorch_deriv.models.noise import as_noisy_as, row_noise
+from botorch_deriv.models.observations import Observations, Rows
+from botorch_deriv.models.prior import Prior
+from botorch_deriv.models.raw_data import RawDataGP
+from botorch_deriv.models.transforms import trained_transforms
+from botorch_deriv.models.validation import check_size, checked_observations
+from botorch_deriv.numerics.checks import check_points, check_tensor
+from botorch_deriv.numerics.tensors import broadcast_shape, map_tensors
+
+
+class DerivGP(RawDataGP, FantasizeMixin):
+    """An exact GP that learns from values, partial derivatives and directional derivatives.
+
+    Its posterior is that of f alone, so every stock acquisition works on it. Without the
+    derivative arguments it is used like `SingleTaskGP`. Data are in the user's units, may have
+    leading batch dimensions, and are limited to 10,000 observed entries.
+
+    Args:
+        train_X: `n x d` points.
+        train_Y: `n x 1` values, NaN where not observed.
+        train_Yvar: `n x 1` known variances, which may be 0. If None, one is learned.
+        train_dY: `n x d` partials, or `n x k` with `directions`. NaN where not observed.
+        train_dYvar: Their known variances. If None, one is learned for each input.
+        directions: `n x k x d`, with `train_dY[i, j] = directions[i, j] · ∇f(x_i)`.
+        covar_module: An RBF, Matérn, rational quadratic, periodic or tensor Matérn kernel, or
+            scalings, sums and products of them. The default is a scaled ARD RBF kernel.
+        mean_module: `ZeroMean`, `ConstantMean` (the default) or `LinearMean`.
+        input_transform: `Normalize` or another affine transform. The default priors expect
+            inputs that are in the unit cube after it.
+        outcome_transform: `Standardize` (the default) or None.
+        ordinary_kriging: Integrate a constant mean out under a flat prior.
+
+    Example:
+        >>> model = DerivGP(X, Y, train_dY=dY, input_transform=Normalize(d, bounds=bounds))
+        >>> fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+        >>> model.posterior(X_test).mean
+    """
+
+    def __init__(
+        self,
+        train_X: Tensor,
+        train_Y: Tensor,
+        train_Yvar: Tensor | None = None,
+        *,
+        train_dY: Tensor | None = None,
+        train_dYvar: Tensor | None = None,
+        directions: Tensor | None = None,
+        covar_module: Kernel | None = None,
+        mean_module: Mean | None = None,
+        input_transform: InputTransform | None = None,
+        outcome_transform: OutcomeTransform | _DefaultType | None = DEFAULT,
+        ordinary_kriging: bool = False,
+    ) -> None:
+        data = checked_observations(
+            train_X, train_Y, train_Yvar, train_dY, train_dYvar, directions, prefix="train_"
+        )
+        observed = data.observed()
+        check_size(int(observed.sum()))
+        if not observed.any():
+            raise ValueError("train_Y and train_dY hold no observation. Give at least one.")
+        if ordinary_kriging and not observed[:, 0].any():
+            raise ValueError(
+                "ordinary_kriging needs a value to estimate the mean from, but train_Y is all "
+                "NaN. Observe one value, or pass ordinary_kriging=False."
+            )
+        data = map_tensors(lambda tensor: tensor.detach().clone(), data)
+        super().__init__(data)
+        self._ordinary_kriging = bool(ordinary_kriging)
+        d, batch = train_X.shape[-1], data.batch_shape
+        with torch.device(train_X.device):  # GPyTorch's modules take no device argument.
+            self.likelihood = (
+                default_likelihood(batch)
+                if train_Yvar is None
+                else FixedNoiseGaussianLikelihood(train_X.new_ones(1))
+            )
+            self.gradient_likelihood = GradientLikelihood(d, batch)
+            self.mean_module = ConstantMean(batch_shape=batch) if mean_module is None else mean_module
+            self.covar_module = default_kernel(d, batch) if covar_module is None else covar_module
+            for name, module in trained_transforms(data, input_transform, outcome_transform).items():
+                self.add_module(name, module)
+        self.to(train_X)
+        self._check_modules(data)
+        self._publish_known_noise()
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        """The batch shape of the data and the hyperparameters together."""
+        own = (self.covar_module, self.mean_module)
+        return broadcast_shape(self._data.batch_shape, *(getattr(m, "batch_shape", ()) for m in own))
+
+    def posterior(
+        self,
+        X: Tensor,
+        output_indices: list[int] | None = None,
+        observation_noise: bool | Tensor = False,
+        posterior_transform: PosteriorTransform | None = None,
+    ) -> GPyTorchPosterior:
+        """The joint posterior of f at `... x q x d` points, in the user's units.
+
+        Args:
+            X: The points.
+            output_indices: None or `[0]`.
+            observation_noise: True adds the learned noise of a value, or the mean known one. A
+                `... x q x 1` tensor is added as given, in standardised units, as in BoTorch.
+            posterior_transform: Applied to the result.
+        """
+        check_points("X", X, self._data.X)
+        if output_indices is not None and list(output_indices) not in ([0], [-1]):
+            raise ValueError(f"output_indices is {output_indices}, but DerivGP has one output, [0].")
+        noise = None
+        if isinstance(observation_noise, Tensor):
+            noise = observation_noise.squeeze(-1)
+        elif observation_noise:
+            noise = self.likelihood.noise.detach().mean(-1, keepdim=True)
+        factor = self._factor()
+        law = value_distribution(factor, factor.units.inputs(X), noise, user_units=True)
+        posterior = GPyTorchPosterior(law)
+        if posterior_transform is None:
+            return posterior
+        return posterior_transform(posterior=posterior, X=X)
+
+    def condition_on_observations(
+        self,
+        X: Tensor,
+        Y: Tensor,
+        dY: Tensor | None = None,
+        *,
+        Yvar: Tensor | None = None,
+        dYvar: Tensor | None = None,
+        directions: Tensor | None = None,
+        noise: Tensor | None = None,
+    ) -> Self:
+        """A new model with more data, the same hyperparameters and the same transforms.
+
+        The factor is extended, at O(N²) for each new row. The arguments are the constructor's,
+        and may have extra batch dimensions. Without variances, the new entries are as noisy as
+        the old: the learned variances, or the mean of the known ones.
+
+        Args:
+            noise: BoTorch's form of `Yvar`, in standardised units.
+        """
+        if noise is not None:
+            if Yvar is not None:
+                raise ValueError("noise and Yvar say the same thing in different units. Pass one.")
+            check_tensor("noise", noise, self._data.X, "the model")
+            Yvar = noise * self._units.y_scale.square()
+        new = checked_observations(X, Y, Yvar, dY, dYvar, directions, like=self._data.X)
+        check_size(int(self._data.observed().sum() + new.observed().sum()))
+        self._check_modules(new)
+        new = as_noisy_as(self._data, new, values=self._knows_value_noise)
+        factor = self._factor()
+        factor = factor.conditioned(factor.units.observations(new), lambda r: self._noise(r).detach())
+        model = deepcopy(self)
+        model._data, model._factor_cache = self._data.extended(new), factor
+        model._publish_known_noise()
+        return model
+
+    def get_fantasy_model(self, inputs: Tensor, targets: Tensor, noise: Tensor | None = None) -> Self:
+        """What `ModelListGP.condition_on_observations` calls, having standardised the values."""
+        units = self._units
+        if hasattr(self, "outcome_transform") and targets.dim() == 2 and len(targets) == 1:
+            targets = targets[0]  # Standardize's own shape, broadcast onto a vector.
+        Y = units.y_offset + units.y_scale * targets.unsqueeze(-1)
+        return self.condition_on_observations(
+            inputs, Y, noise=None if noise is None else noise.unsqueeze(-1)
+        )
+
+    def forward(self, x: Tensor) -> MultivariateNormal:
+        """GPyTorch's view: the prior in training mode, else the posterior at transformed points."""
+        if not self.training:
+            return value_distribution(self._factor(), x, noise=None, user_units=False)
+        observed = self._data.observed()
+        if self._ordinary_kriging or observed[:, 1:].any() or not observed[:, 0].all():
+            raise UnsupportedError(
+                "mll(model(X), Y) would ignore this DerivGP's derivatives, missing values or "
+                "ordinary kriging. Use fit_gpytorch_mll(mll), or minimise "
+                "model.compute_custom_loss() in your own loop."
+            )
+        U = self._units.inputs(x)
+        return MultivariateNormal(self.mean_module(U), self.covar_module(U))
+
+    def compute_custom_loss(self, mll: MarginalLogLikelihood | None = None) -> Tensor:
+        """Minus the log marginal likelihood and log priors, per observed entry."""
+        if mll is not None and type(mll) is not ExactMarginalLogLikelihood:
+            raise UnsupportedError(
+                f"mll: DerivGP cannot be fitted by {type(mll).__name__}. "
+                "Use ExactMarginalLogLikelihood."
+            )
+        if self._rows_cache is None:
+            self._rows_cache = self._units.observations(self._data).rows(ordered=False)
+        rows = self._rows_cache
+        evidence = fit.log_likelihood(self._prior(), rows, self._noise(rows))
+        return -(evidence + fit.log_hyperprior(self, evidence.shape)) / rows.targets.shape[-1]
+
+    def custom_fit(self, mll: MarginalLogLikelihood, **kwargs: Any) -> MarginalLogLikelihood:
+        """What `fit_gpytorch_mll` calls."""
+        return fit.maximize(mll, **kwargs)
+
+    def _prior(self) -> Prior:
+        return Prior.of(self.covar_module, self.mean_module, self._ordinary_kriging, self._data.X)
+
+    def _noise(self, rows: Rows) -> Tensor:
+        value = rows.targets.new_zeros(1) if self._knows_value_noise else self.likelihood.noise
+        return row_noise(rows, value, self.gradient_likelihood.noise)
+
+    def _factor(self) -> Factor:
+        if self.training:
+            self.eval()
+        if self._factor_cache is None:
+            data = self._units.observations(self._data)
+            self._factor_cache = Factor.of(self._prior(), self._units, data, self._noise)
+        return self._factor_cache
+
+    def _check_modules(self, data: Observations) -> None:
+        kernel = self._prior().kernel
+        if data.observed()[:, 1:].any():
+            require_derivatives(kernel)

@@ -1,0 +1,196 @@
+"""The factorised posterior that the model and the acquisitions share."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from botorch_deriv.kernels.functionals import Functionals, covariance, pair_cost
+from botorch_deriv.models.observations import Observations, Rows
+from botorch_deriv.models.prior import Prior, is_value
+from botorch_deriv.models.units import Units
+from botorch_deriv.numerics.chunks import map_slices
+from botorch_deriv.numerics.linalg import gram_cholesky, inner, whiten
+from botorch_deriv.numerics.tensors import broadcast_shape, join, map_tensors
+
+
+@dataclass(frozen=True)
+class _Block:
+    """One block row of the Cholesky factor L of the observations' covariance.
+
+    Attributes:
+        coupling: The blocks to the left of the diagonal, each `... x N x N_earlier`.
+        root: The `... x N x N` diagonal block.
+        residual: This block's part of `L⁻¹(y − mean)`, as `... x 1 x N`.
+        trend: Its part of `L⁻¹h`, where h is 1 on values and 0 on derivatives.
+    """
+
+    data: Observations
+    functionals: Functionals
+    coupling: tuple[Tensor, ...]
+    root: Tensor
+    residual: Tensor
+    trend: Tensor
+
+    def merged(self, new: "_Block") -> "_Block":
+        data = self.data.extended(new.data)
+        *shared, between = new.coupling
+        upper = pad(self.root, (0, new.root.shape[-1]))
+        return _Block(
+            data,
+            data.rows().functionals,
+            tuple(join(pair, -2) for pair in zip(self.coupling, shared, strict=True)),
+            join([upper, join([between, new.root], -1)], -2),
+            join([self.residual, new.residual], -1),
+            join([self.trend, new.trend], -1),
+        )
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """The posterior of m functionals, short of their prior covariance.
+
+    Attributes:
+        mean: `... x m`.
+        explained: `V = K(·, data) L⁻ᵀ`, one `... x m x N` tensor a block.
+        trend: `... x m x 1`: the deviation due to the unknown constant, in ordinary kriging.
+    """
+
+    mean: Tensor
+    explained: tuple[Tensor, ...]
+    trend: Tensor | None
+
+    def covariance(self, prior: Tensor, other: "Prediction") -> Tensor:
+        """`prior − V Wᵀ + u wᵀ`: the posterior covariance with `other`."""
+        for left, right in zip(self.explained, other.explained, strict=True):
+            prior = prior - inner(left, right)
+        if self.trend is None or other.trend is None:
+            return prior
+        return prior + self.trend * other.trend.mT
+
+
+@dataclass(frozen=True)
+class Factor:
+    """An immutable posterior, in the model's units, made of plain tensors.
+
+    Conditioning appends a block row to the factor. A block with a batch shape of its own, as
+    fantasies have, stays separate, so that the large factor before it is never copied.
+    """
+
+    prior: Prior
+    units: Units
+    blocks: tuple[_Block, ...] = ()
+
+    @staticmethod
+    def of(
+        prior: Prior, units: Units, data: Observations, noise: Callable[[Rows], Tensor]
+    ) -> "Factor":
+        """Factorise, keeping no tie to the hyperparameters, which may change in place later."""
+        with torch.inference_mode(False), torch.no_grad():
+            return map_tensors(Tensor.clone, Factor(prior, units)).conditioned(data, noise)
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return self.blocks[-1].residual.shape[:-2]
+
+    def conditioned(self, data: Observations, noise: Callable[[Rows], Tensor]) -> "Factor":
+        """Add observations, in the model's units. `noise` gives their rows' variances."""
+        rows = data.rows()
+        new = rows.functionals
+        gram = covariance(self.prior.kernel, new, new)
+        variance = gram.diagonal(dim1=-2, dim2=-1)
+        residual = (rows.targets - self.prior.mean(new)).unsqueeze(-2)
+        trend = is_value(new).unsqueeze(-2)
+        coupling = self._explain(new)
+        for part, block in zip(coupling, self.blocks, strict=True):
+            gram = gram - inner(part, part)
+            residual = residual - inner(part, block.residual).mT
+            trend = trend - inner(part, block.trend).mT
+        root, _ = gram_cholesky(gram, noise(rows), variance)
+        block = _Block(data, new, coupling, root, whiten(residual, root), whiten(trend, root))
+        if self.blocks and self.blocks[-1].root.shape[:-2] == root.shape[:-2]:
+            return replace(self, blocks=(*self.blocks[:-1], self.blocks[-1].merged(block)))
+        return replace(self, blocks=(*self.blocks, block))
+
+    def predict(self, functionals: Functionals) -> Prediction:
+        """`mean = m + V L⁻¹(y − m)`, plus the estimated constant's share in ordinary kriging."""
+        explained = self._explain(functionals)
+        mean = self.prior.mean(functionals)
+        for part, block in zip(explained, self.blocks, strict=True):
+            mean = mean + inner(part, block.residual).squeeze(-1)
+        if not self.prior.ordinary:
+            return Prediction(mean, explained, None)
+        unexplained = is_value(functionals).unsqueeze(-1)
+        for part, block in zip(explained, self.blocks, strict=True):
+            unexplained = unexplained - inner(part, block.trend)
+        constant, precision = self._estimated_constant()
+        mean = mean + (unexplained * constant).squeeze(-1)
+        return Prediction(mean, explained, unexplained * precision.rsqrt())
+
+    def moments(
+        self,
+        U: Tensor,
+        functionals_at: Callable[[Tensor], Functionals] = Functionals.values,
+        nugget: float = 0.0,
+    ) -> tuple[Tensor, Tensor]:
+        """The mean and covariance at `... x q x d` points, in bounded memory.
+
+        Args:
+            U: The points, in the model's units.
+            functionals_at: What to predict there.
+            nugget: The share of the prior variance to add to each posterior variance.
+        """
+        batch = broadcast_shape(U.shape[:-2], self.batch_shape)
+
+        def compute(factor: Factor, points: Tensor) -> tuple[Tensor, Tensor]:
+            functionals = functionals_at(points)
+            prediction = factor.predict(functionals)
+            gram = covariance(self.prior.kernel, functionals, functionals)
+            if nugget:
+                gram = gram + torch.diag_embed(nugget * gram.diagonal(dim1=-2, dim2=-1))
+            return prediction.mean, prediction.covariance(gram, prediction)
+
+        if len(batch) <= self.blocks[-1].root.dim() - 2:
+            return compute(self, U)
+        # The factor does not vary along the first dimension, though fantasies' residuals may.
+        U = U.expand(batch + U.shape[-2:])
+        per_point = sum(pair_cost(0, sites) for b in self.blocks for sites in b.functionals.groups)
+        parts = map_slices(
+            lambda part: compute(self._residuals(part, len(batch)), U[part]),
+            count=batch[0],
+            cost=batch[1:].numel() * U.shape[-2] * per_point,
+            like=U,
+        )
+        if len(parts) == 1:
+            return parts[0]
+        means, covariances = zip(*parts, strict=True)
+        return torch.cat(means), torch.cat(covariances)
+
+    def _explain(self, functionals: Functionals) -> tuple[Tensor, ...]:
+        """`K(functionals, data) L⁻ᵀ`, by forward substitution over the blocks."""
+        explained: list[Tensor] = []
+        for block in self.blocks:
+            cross = covariance(self.prior.kernel, functionals, block.functionals)
+            for part, coupling in zip(explained, block.coupling, strict=True):
+                cross = cross - inner(part, coupling)
+            explained.append(whiten(cross, block.root))
+        return tuple(explained)
+
+    def _estimated_constant(self) -> tuple[Tensor, Tensor]:
+        """`hᵀK⁻¹(y − m) / hᵀK⁻¹h` and its precision `hᵀK⁻¹h`, each `... x 1 x 1`."""
+        trend = join([block.trend for block in self.blocks], -1)
+        residual = join([block.residual for block in self.blocks], -1)
+        precision = inner(trend, trend)
+        return inner(residual, trend) / precision, precision
+
+    def _residuals(self, part: slice, batch_dims: int) -> "Factor":
+        """Keep a part of the residuals that vary along the first of `batch_dims` dimensions."""
+        blocks = tuple(
+            replace(block, residual=block.residual[part])
+            if block.residual.dim() == batch_dims + 2 and len(block.residual) > 1
+            else block
+            for block in self.blocks
+        )
+        return replace(self, blocks=blocks)

@@ -1,0 +1,127 @@
+"""What was observed: a table of values and derivatives, and its rows as functionals."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import one_hot, pad
+
+from botorch_deriv.kernels.functionals import Functionals, Sites
+from botorch_deriv.numerics.tensors import broadcast_shape, join
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The observed entries as a flat list.
+
+    Attributes:
+        targets: `... x N`.
+        known_noise: `... x N` variances, NaN where the likelihood supplies them.
+    """
+
+    functionals: Functionals
+    targets: Tensor
+    known_noise: Tensor
+
+
+@dataclass(frozen=True)
+class Observations:
+    """A value and k derivatives at each of n points. The batch shapes broadcast.
+
+    NaN marks an entry that was not observed, and a variance that is not known.
+
+    Attributes:
+        X: `... x n x d`.
+        Y: `... x n x 1`, as is `Yvar`.
+        dY: `... x n x k`, as is `dYvar`. k may be 0.
+        directions: `... x n x k x d`, or None for the d partials.
+    """
+
+    X: Tensor
+    Y: Tensor
+    Yvar: Tensor
+    dY: Tensor
+    dYvar: Tensor
+    directions: Tensor | None
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        tables = (self.X, self.Y, self.Yvar, self.dY, self.dYvar)
+        directions = () if self.directions is None else self.directions.shape[:-3]
+        return broadcast_shape(directions, *(table.shape[:-2] for table in tables))
+
+    def observed(self) -> Tensor:
+        """`n x (1 + k)`: which entries are there. Every batch has the same pattern."""
+        first = [table[(0,) * (table.dim() - 2)] for table in (self.Y, self.dY)]
+        return ~torch.cat(first, -1).isnan()
+
+    def explicit_directions(self) -> Tensor:
+        if self.directions is not None:
+            return self.directions
+        (n, k), d = self.dY.shape[-2:], self.X.shape[-1]
+        return torch.eye(k, d, dtype=self.X.dtype, device=self.X.device).expand(n, k, d)
+
+    def extended(self, new: "Observations") -> "Observations":
+        """These points followed by the new ones."""
+        both = (self, new)
+        k = max(part.dY.shape[-1] for part in both)
+
+        def widen(table: Tensor) -> Tensor:
+            return pad(table, (0, k - table.shape[-1]), value=torch.nan)
+
+        directions = None
+        if any(part.directions is not None for part in both):
+            each = [part.explicit_directions() for part in both]
+            directions = join([pad(a, (0, 0, 0, k - a.shape[-2])) for a in each], -3, event_dims=3)
+        return Observations(
+            join([self.X, new.X], -2),
+            join([self.Y, new.Y], -2),
+            join([self.Yvar, new.Yvar], -2),
+            join([widen(self.dY), widen(new.dY)], -2),
+            join([widen(self.dYvar), widen(new.dYvar)], -2),
+            directions,
+        )
+
+    def rows(self, ordered: bool = True) -> Rows:
+        """The observed entries.
+
+        Args:
+            ordered: List them point by point, so that `extended` only ever appends rows.
+                Otherwise they come as the kernel computes them, which saves a permutation.
+        """
+        observed = self.observed()
+        has_derivative = observed[:, 1:].any(-1)
+        # Points without derivatives form a group of their own, and so cost no Hessian.
+        masks = [has_derivative, observed[:, 0] & ~has_derivative]
+        points = [mask.nonzero().squeeze(-1) for mask in masks]
+        groups = [self._group(p, observed) for p in [p for p in points if len(p)] or points[1:]]
+        entries = torch.cat([entries for _, entries in groups])
+        rows = observed.flatten()[entries].nonzero().squeeze(-1)
+        if ordered:
+            rows = rows[entries[rows].argsort()]
+        is_every_row = torch.equal(rows, torch.arange(len(entries), device=rows.device))
+
+        def pick(values: Tensor, derivatives: Tensor) -> Tensor:
+            return join([values, derivatives], -1).flatten(-2)[..., entries[rows]]
+
+        return Rows(
+            Functionals(tuple(sites for sites, _ in groups), None if is_every_row else rows),
+            targets=pick(self.Y, self.dY),
+            known_noise=pick(self.Yvar, self.dYvar),
+        )
+
+    def _group(self, points: Tensor, observed: Tensor) -> tuple[Sites, Tensor]:
+        """The narrowest sites that hold these points, and each row's place in the flat table."""
+        present = observed[points, 1:]
+        k, d = int(present.sum(-1).max()) if len(points) else 0, self.X.shape[-1]
+        if k == present.shape[-1]:
+            columns = torch.arange(k, device=points.device).expand(len(points), k)
+        else:
+            columns = (~present).to(torch.uint8).argsort(dim=-1, stable=True)[:, :k]
+        directions = None
+        if k and self.directions is not None:
+            directions = self.directions[..., points.unsqueeze(-1), columns, :]
+        elif 0 < k < d:
+            directions = one_hot(columns, d).to(self.X.dtype)
+        entries = points * observed.shape[-1] + pad(columns + 1, (1, 0)).T
+        return Sites(self.X[..., points, :], k, directions), entries.flatten()

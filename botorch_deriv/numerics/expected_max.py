@@ -1,0 +1,199 @@
+"""`log E[max(0, Y_1, ..., Y_q)]` for Gaussian Y, with its exact gradient.
+
+Put `Y_0 = 0`. Let `p_k` be the probability that `Y_k` is the largest, and `w_kl` the density of
+the event that `Y_k` and `Y_l` tie as the largest. Price's theorem gives
+
+    ∂E/∂μ = p,        ∂E/∂Σ = ½ Σ_{l<k} w_kl (e_k − e_l)(e_k − e_l)ᵀ,      e_0 = 0,
+
+which are `q + q(q+1)/2` normal CDFs. The value `Σ_k E[Y_k 1{k is largest}]` comes out of the
+integrals for p. It equals Stein's `Σ μ_k p_k + Σ Var(Y_k − Y_l) w_kl`, but has only positive
+terms, where Stein's cancel to one part in z² at z deviations below zero.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+from torch.nn.functional import pad
+
+from botorch_deriv.numerics.chunks import slices
+from botorch_deriv.numerics.device import takes_shortcuts
+from botorch_deriv.numerics.linalg import covariance_root
+from botorch_deriv.numerics.normal import (
+    DENSITY_AT_ZERO,
+    depth,
+    scaled_cdf,
+    scaled_improvement,
+    standardize,
+)
+from botorch_deriv.numerics.orthant import triangularise
+
+# A term that is bounded by this share of the value is skipped, where skipping is possible.
+_NEGLIGIBLE = 1e-12
+
+
+def log_expected_max(mean: Tensor, covariance: Tensor, num_points: int) -> Tensor:
+    """The log expected maximum of 0 and a Gaussian vector. Differentiable once.
+
+    Args:
+        mean: `... x q`.
+        covariance: `... x q x q`, of the same batch shape. It may be singular.
+        num_points: The size of the cubature rule for each p. Each w takes half as many.
+    """
+    q = mean.shape[-1]
+    value = _LogExpectedMax.apply(mean.reshape(-1, q), covariance.reshape(-1, q, q), num_points)
+    return value.reshape(mean.shape[:-1])
+
+
+class _LogExpectedMax(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, mean: Tensor, covariance: Tensor, num_points: int) -> Tensor:
+        (count, q), with_gradient = mean.shape, any(ctx.needs_input_grad)
+        terms = q * (q + 3) // 2 if with_gradient else q
+        parts = [
+            _evaluate(mean[part], covariance[part], num_points, with_gradient)
+            for part in slices(count, 5 * terms * q * q, mean)
+        ]
+        value, *gradients = (torch.cat(each) for each in zip(*parts, strict=True))
+        ctx.save_for_backward(*gradients)
+        return value
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, Tensor, None]:
+        d_mean, d_covariance = ctx.saved_tensors
+        return upstream[:, None] * d_mean, upstream[:, None, None] * d_covariance, None
+
+
+def _evaluate(
+    mean: Tensor, covariance: Tensor, num_points: int, with_gradient: bool
+) -> tuple[Tensor, ...]:
+    """The log value and, if asked, its gradients, for `b x q` means.
+
+    Every sum is scaled by `exp(shift)`, which cancels the tail of the likeliest improvement.
+    """
+    q = mean.shape[-1]
+    root, present = _distinct_root(mean, covariance)
+    mean = mean.T
+    deviation = root.square().sum(1).sqrt()
+    z = standardize(mean, deviation)
+    depths = depth(z).masked_fill(~present, torch.inf)
+    shift = depths.amin(0)
+    scale = (shift - depths).exp()
+    # Beyond the limit on z, the improvement is the mean itself.
+    singles = scale * torch.maximum(deviation * scaled_improvement(z), mean)
+    if q == 1:
+        density = DENSITY_AT_ZERO * (-depth(-z)).exp() / deviation
+        value = singles[0]
+        return value.log() - shift, (scaled_cdf(z) / value).T, (0.5 * density / value).view(-1, 1, 1)
+
+    rows, upper = _wins(mean, root, present)
+    bound = scale * scaled_cdf(z)
+    if with_gradient:
+        winner, rival = torch.tril_indices(q, q, device=mean.device)
+        tie_rows, tie_upper, gap, spread = _ties(rows, upper, winner, rival)
+        both = present[winner] & pad(present, (0, 0, 1, 0), value=True)[rival]
+        tie_depth = (0.5 * gap.square()).masked_fill(~both, torch.inf)
+        tightest = standardize(tie_upper, _length(tie_rows)).amin(0)
+        bound = torch.cat([bound, _relative(shift, tie_depth + depth(tightest))])
+        rows, upper = torch.cat([rows, tie_rows], 2), torch.cat([upper, tie_upper], 1)
+    matters = bound * deviation.amax(0) > _NEGLIGIBLE * singles.amax(0)
+    limit, rest, weighted_rest = _integrate(rows, upper, matters, q, num_points)
+
+    value = (singles * weighted_rest[:q]).sum(0)
+    # The largest single improvement is a lower bound, which a coarse rule could miss.
+    value = value.maximum(singles.amax(0))
+    if not with_gradient:
+        return (value.log() - shift,)
+    wins = bound[:q] * rest[:q]
+    ties = _relative(shift, tie_depth + depth(limit[q:])) * scaled_cdf(limit[q:]) * rest[q:]
+    ties = ties / spread * DENSITY_AT_ZERO
+    return value.log() - shift, (wins / value).T, 0.5 * _laplacian(ties / value, winner, rival, q)
+
+
+def _distinct_root(mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
+    """A `q x q x b` root of the covariance, and `q x b` flags of the variables to keep.
+
+    Of variables that differ by a constant, only the largest is kept, or the first of equals.
+    """
+    q, info = mean.shape[-1], torch.finfo(mean.dtype)
+    variance = covariance.diagonal(dim1=-2, dim2=-1).clamp_min(info.tiny**0.4)
+    if q == 1:
+        return variance.sqrt().view(1, 1, -1), torch.ones_like(mean.T, dtype=torch.bool)
+    total = variance.unsqueeze(-1) + variance.unsqueeze(-2)
+    repeats = total - 2 * covariance <= 16 * info.eps * total
+    rank = mean.argsort(dim=-1, descending=True, stable=True).argsort(dim=-1)
+    present = ~(repeats & (rank.unsqueeze(-1) > rank.unsqueeze(-2))).any(-1)
+    kept = covariance * (present.unsqueeze(-1) & present.unsqueeze(-2))
+    kept.diagonal(dim1=-2, dim2=-1).copy_(variance)
+    return covariance_root(kept).permute(1, 2, 0).contiguous(), present.T
+
+
+def _wins(mean: Tensor, root: Tensor, present: Tensor) -> tuple[Tensor, Tensor]:
+    """The q constraints `Y_j − Y_k ≤ 0`, `j ≠ k`, under which k wins, with `Y_0 = 0` first.
+
+    Returns:
+        Rows `q x q x q x b` and bounds `q x q x b`, the second-to-last axis running over k.
+    """
+    index = torch.arange(len(mean), device=mean.device)
+    others = index.unsqueeze(-1) + (index.unsqueeze(-1) > index)
+    binds = pad(present, (0, 0, 1, 0), value=True)[others]
+    rows = (pad(root, (0, 0, 0, 0, 1, 0))[others] - root) * binds.unsqueeze(2)
+    return rows.transpose(1, 2), (mean - pad(mean, (0, 0, 1, 0))[others]).where(binds, 1.0)
+
+
+def _ties(
+    rows: Tensor, upper: Tensor, winner: Tensor, rival: Tensor
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Each winner's constraints, given that the one against its rival holds with equality.
+
+    Returns:
+        The rows and bounds, and the standardised mean and the deviation of each pair's difference.
+    """
+    axis = rows[rival, :, winner]
+    spread = _length(axis)
+    gap = standardize(upper[rival, winner], spread)
+    axis = (axis / spread.unsqueeze(1)).transpose(0, 1)
+    rows = rows.index_select(2, winner)
+    along = (rows * axis).sum(1)
+    is_rival = (torch.arange(len(rows), device=rows.device).unsqueeze(-1) == rival).unsqueeze(-1)
+    rows = rows.addcmul_(along.unsqueeze(1), axis, value=-1).masked_fill_(is_rival.unsqueeze(1), 0)
+    upper = (upper.index_select(1, winner) - along * gap).masked_fill_(is_rival, 1)
+    return rows, upper, gap, spread
+
+
+def _integrate(rows: Tensor, upper: Tensor, matters: Tensor, q: int, num_points: int) -> Tensor:
+    """`Triangular.integrate` for `terms x b` problems, of which the first q terms are the wins."""
+    rows, upper, num_wins = rows.flatten(2), upper.flatten(1), matters[:q].numel()
+    chosen = None
+    if takes_shortcuts(rows) and not matters.all():
+        chosen, num_wins = matters.flatten().nonzero().squeeze(-1), int(matters[:q].sum())
+        rows, upper = rows[..., chosen], upper[:, chosen]
+    leads = torch.arange(upper.shape[-1], device=rows.device) < num_wins
+    problems = triangularise(rows, upper, leads)
+    result = problems.part(slice(num_wins)).integrate(num_points)
+    if len(matters) > q:
+        # Ties enter only the gradient, which needs fewer digits. Their last constraint is empty.
+        ties = problems.part(slice(num_wins, None), q - 1).integrate(num_points // 2)
+        result = torch.cat([result, ties], -1)
+    if chosen is not None:
+        result = result.new_zeros(3, matters.numel()).index_copy_(1, chosen, result)
+    return result.unflatten(1, matters.shape)
+
+
+def _laplacian(weights: Tensor, winner: Tensor, rival: Tensor, q: int) -> Tensor:
+    """`Σ w_kl (e_k − e_l)(e_k − e_l)ᵀ`, as `b x q x q`."""
+    edges = weights.new_zeros(weights.shape[-1], q + 1, q + 1)
+    edges[:, winner + 1, rival] = weights.T
+    edges = edges + edges.mT
+    return (edges.sum(-1).diag_embed() - edges)[:, 1:, 1:]
+
+
+def _length(rows: Tensor) -> Tensor:
+    return rows.square().sum(1).sqrt().clamp_min(torch.finfo(rows.dtype).tiny ** 0.5)
+
+
+def _relative(shift: Tensor, exponent: Tensor) -> Tensor:
+    """`exp(shift − exponent)`, for an exponent that only rounding can take below the shift."""
+    return (shift - exponent).clamp_max(0).exp()

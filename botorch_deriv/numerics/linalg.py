@@ -1,0 +1,91 @@
+"""Cholesky factors that do not fail, and solves that do not copy them across a batch."""
+
+import torch
+from torch import Tensor
+
+from botorch_deriv.numerics.device import takes_shortcuts
+from botorch_deriv.numerics.tensors import broadcast_shape
+
+_NUGGET_GROWTH = 30.0
+
+
+def smallest_nugget(dtype: torch.dtype) -> float:
+    """The share of each variance that is always added before factorising a Gram matrix."""
+    return max(1e-12, 16 * torch.finfo(dtype).eps)
+
+
+def gram_cholesky(gram: Tensor, noise: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+    """Factorise `gram + diag(noise + nugget * variance)`, raising the nugget until it works.
+
+    A nugget in proportion to each row's prior `variance` is a constant one on the matrix scaled
+    to a unit diagonal. That bounds the condition number however close the points are, and
+    whatever the derivatives' units (Marchildon and Zingg, 2023).
+
+    Args:
+        gram: `... x N x N`.
+        noise: `... x N`.
+        variance: `... x N`.
+
+    Returns:
+        The lower factor, and the `... x 1` nugget that each matrix needed.
+    """
+    batch = broadcast_shape(gram.shape[:-2], noise.shape[:-1])
+    nugget = gram.new_full((*batch, 1), smallest_nugget(gram.dtype))
+    # A derivative along which the kernel is constant has no variance, and is coupled to nothing.
+    variance = variance.where(variance > 0, 1.0)
+    while True:
+        matrix = gram.expand(batch + gram.shape[-2:]).clone()
+        matrix.diagonal(dim1=-2, dim2=-1).add_(noise + nugget * variance)
+        factor, info = torch.linalg.cholesky_ex(matrix)
+        if not info.any() or nugget.max() > 1:
+            # Beyond a nugget of 1, only NaN or overflow can be the cause. Pass that on.
+            return _poison(factor, info), nugget
+        nugget = nugget.where(info.unsqueeze(-1) == 0, nugget * _NUGGET_GROWTH)
+
+
+def _poison(factor: Tensor, info: Tensor) -> Tensor:
+    return factor.masked_fill(info[..., None, None] != 0, torch.nan) if info.any() else factor
+
+
+def covariance_root(covariance: Tensor) -> Tensor:
+    """A lower root of small covariance matrices that rounding may have left indefinite.
+
+    The first attempt raises each variance by a few units in its last place. The others add
+    growing shares of the largest variance, and all run as one batch, so nothing is read back.
+    """
+    size, eps = covariance.shape[-1], torch.finfo(covariance.dtype).eps
+    variance = covariance.diagonal(dim1=-2, dim2=-1).abs()
+    gentle = covariance + torch.diag_embed(variance * (8 * eps))
+    root, info = torch.linalg.cholesky_ex(gentle)
+    if takes_shortcuts(covariance) and not info.any():
+        return root
+    largest = covariance.abs().amax((-2, -1), keepdim=True).clamp_min(eps**4)
+    identity = torch.eye(size, dtype=covariance.dtype, device=covariance.device)
+    # The last share makes any matrix diagonally dominant.
+    shares = (2.0 * size) * eps ** torch.linspace(1, 0, 9, dtype=root.dtype, device=root.device)
+    shares = shares.view(-1, *[1] * covariance.dim())
+    roots, infos = torch.linalg.cholesky_ex(gentle + shares * largest * identity)
+    first = (infos != 0).to(torch.uint8).argmin(0, keepdim=True)
+    rescued = roots.take_along_dim(first[..., None, None], 0)[0]
+    return root.where((info == 0)[..., None, None], rescued)
+
+
+def whiten(rows: Tensor, factor: Tensor) -> Tensor:
+    """`rows @ inv(factor).mT`, for `... x m x N` rows and a lower `... x N x N` factor."""
+    if factor.dim() == 2:
+        flat = rows.flatten(end_dim=-2)
+        return torch.linalg.solve_triangular(factor, flat.mT, upper=False).mT.reshape(rows.shape)
+    extra = rows.dim() - factor.dim()
+    if extra <= 0:
+        return torch.linalg.solve_triangular(factor, rows.mT, upper=False).mT
+    # Broadcasting would copy the factor, so the leading batch dimensions become more rows.
+    folded = rows.flatten(end_dim=extra - 1).movedim(0, -3).flatten(-3, -2)
+    solved = whiten(folded, factor).unflatten(-2, (-1, rows.shape[-2]))
+    return solved.movedim(-3, 0).unflatten(0, rows.shape[:extra])
+
+
+def inner(left: Tensor, right: Tensor) -> Tensor:
+    """`left @ right.mT`, without copying either across the other's batch."""
+    if right.dim() == 2 or left.shape[:-2] == right.shape[:-2]:
+        return left @ right.mT
+    return torch.einsum("...ik,...jk->...ij", left, right)

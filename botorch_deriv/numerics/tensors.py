@@ -1,0 +1,40 @@
+"""Small conveniences for tensors with broadcastable batch shapes."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+T = TypeVar("T")
+
+
+def broadcast_shape(*shapes: Sequence[int]) -> torch.Size:
+    """`torch.broadcast_shapes`, without its cost in the usual case of one distinct shape."""
+    distinct = {tuple(shape) for shape in shapes if len(shape)}
+    if len(distinct) > 1:
+        return torch.broadcast_shapes(*distinct)
+    return torch.Size(distinct.pop() if distinct else ())
+
+
+def join(parts: Sequence[Tensor], dim: int, event_dims: int = 2) -> Tensor:
+    """Concatenate along a negative `dim`, broadcasting all before the last `event_dims`."""
+    if len(parts) == 1:
+        return parts[0]
+    batch = broadcast_shape(*(part.shape[:-event_dims] for part in parts))
+    return torch.cat([part.expand(batch + part.shape[-event_dims:]) for part in parts], dim)
+
+
+def map_tensors(function: Callable[[Tensor], Tensor], tree: T) -> T:
+    """Apply `function` to every tensor in a nest of tuples and dataclasses."""
+    node: Any = tree
+    if isinstance(node, Tensor):
+        node = function(node)
+    elif type(node) is tuple:
+        node = tuple(map_tensors(function, item) for item in node)
+    elif dataclasses.is_dataclass(node) and not isinstance(node, type):
+        names = (field.name for field in dataclasses.fields(node))
+        changes = {name: map_tensors(function, getattr(node, name)) for name in names}
+        node = dataclasses.replace(node, **changes)
+    return node

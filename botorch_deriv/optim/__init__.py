@@ -1,0 +1,1 @@
+"""Maximising acquisitions through BoTorch's `optimize_acqf`."""

@@ -1,0 +1,1 @@
+"""Whole runs: the search space, ask and tell, and `minimize`."""
