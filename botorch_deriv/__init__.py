@@ -1,5 +1,23 @@
+"""Bayesian optimisation with derivatives, for BoTorch.
+
+The names below are the whole public interface. Every submodule is private.
+"""
+
+from botorch_deriv.acquisition.multipoint_ei import qAnalyticEI, qLogAnalyticEI
 from botorch_deriv.kernels.tensor_matern import TensorMaternKernel
 from botorch_deriv.models.deriv_gp import DerivGP
 from botorch_deriv.models.derivative_posterior import derivative_posterior
 from botorch_deriv.numerics.device import sync_free
-from botorch_deriv.acquisition.multipoint_ei import qAnalyticEI, qLogAnalyticEI
+from botorch_deriv.optim.initial_conditions import greedy_initial_conditions
+from botorch_deriv.optim.suggest import suggest
+
+__all__ = [
+    "DerivGP",
+    "TensorMaternKernel",
+    "derivative_posterior",
+    "greedy_initial_conditions",
+    "qAnalyticEI",
+    "qLogAnalyticEI",
+    "suggest",
+    "sync_free",
+]

@@ -79,7 +79,7 @@ class PosteriorBelief(Belief):
         if not isinstance(posterior, GPyTorchPosterior):
             raise UnsupportedError(
                 f"model: {type(self.model).__name__} gives a {type(posterior).__name__}, which is "
-                "not Gaussian. Drop its nonlinear outcome transform, or use qLogExpectedImprovement."
+                "not Gaussian. Drop any nonlinear outcome transform, or use a sampling acquisition."
             )
         if posterior.mean.shape[-1] != 1:
             raise UnsupportedError(_MANY_OUTPUTS)

@@ -92,13 +92,13 @@ class qAnalyticEI(AcquisitionFunction):
     def forward(self, X: Tensor) -> Tensor:
         """The criterion for each of `... x q x d` batches."""
         check_points("X", X, self._belief.like)
+        self._check_batch_size(X.shape[-2])
         log_value = self._log_value(X)
         return log_value if self._log else log_value.exp()
 
     @concatenate_pending_points
     def _log_value(self, X: Tensor) -> Tensor:
         q = X.shape[-2]
-        check_batch_size(q)
         mean, covariance, unit = self._improvement(X)
         num_points = self._num_points or _DEFAULT_POINTS.get(q, _LARGE_Q_POINTS)
         covariance = covariance.expand(*mean.shape, q)
@@ -109,6 +109,14 @@ class qAnalyticEI(AcquisitionFunction):
         """The mean and covariance of each point's gain on `best_f`, and their unit."""
         mean, covariance, unit = self._belief.excess(X, self.best_f)
         return self._sign * mean, covariance, unit
+
+    def _check_batch_size(self, q: int) -> None:
+        pending = 0 if self.X_pending is None else self.X_pending.shape[-2]
+        if not 1 <= q + pending <= MAX_Q:
+            raise ValueError(
+                f"q is {q}, with {pending} pending points, but analytic qEI takes 1 to {MAX_Q} "
+                "points in all. Use smaller batches, or qLogExpectedImprovement."
+            )
 
     def _as_log(self, num_points: int | None = None) -> Self:
         """The log twin, sharing the snapshot, optionally with a cheaper rule."""
@@ -132,12 +140,3 @@ class qLogAnalyticEI(qAnalyticEI):
     """
 
     _log = True
-
-
-def check_batch_size(q: int) -> None:
-    """Refuse a batch, with its pending points, that would take too many CDFs."""
-    if not 1 <= q <= MAX_Q:
-        raise ValueError(
-            f"q is {q}, counting pending points, but analytic qEI takes 1 to {MAX_Q}. "
-            "Use smaller batches, or qLogExpectedImprovement."
-        )

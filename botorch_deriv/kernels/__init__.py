@@ -5,7 +5,14 @@
 `Separable` in a new file, decorate its reader with `register`, and import the file here.
 """
 
-from botorch_deriv.kernels import composite, matern, periodic, rational_quadratic, rbf, tensor_matern
+from botorch_deriv.kernels import (
+    composite,
+    matern,
+    periodic,
+    rational_quadratic,
+    rbf,
+    tensor_matern,
+)
 from botorch_deriv.kernels.base import ClosedForm
 from botorch_deriv.kernels.registry import closed_form, require_derivatives
 

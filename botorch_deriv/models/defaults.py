@@ -51,7 +51,9 @@ def normal_prior(module: Module, name: str, mean: float, spread: float) -> None:
 def _log_normal(module: Module, name: str, median: float, spread: float) -> None:
     """Put a normal prior on the logarithm of `module.name`, and start it at the median."""
     prior = NormalPrior(math.log(median), spread)
-    module.register_prior(f"log_{name}_prior", prior, partial(_get_log, name), partial(_set_log, name))
+    module.register_prior(
+        f"log_{name}_prior", prior, partial(_get_log, name), partial(_set_log, name)
+    )
     _set(name, module, median)
 
 

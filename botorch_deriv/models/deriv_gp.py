@@ -100,9 +100,13 @@ class DerivGP(RawDataGP, FantasizeMixin):
                 else FixedNoiseGaussianLikelihood(train_X.new_ones(1))
             )
             self.gradient_likelihood = GradientLikelihood(d, batch)
-            self.mean_module = ConstantMean(batch_shape=batch) if mean_module is None else mean_module
+            self.mean_module = (
+                ConstantMean(batch_shape=batch) if mean_module is None else mean_module
+            )
             self.covar_module = default_kernel(d, batch) if covar_module is None else covar_module
-            for name, module in trained_transforms(data, input_transform, outcome_transform).items():
+            for name, module in trained_transforms(
+                data, input_transform, outcome_transform
+            ).items():
                 self.add_module(name, module)
         self.to(train_X)
         self._check_modules(data)
@@ -112,7 +116,9 @@ class DerivGP(RawDataGP, FantasizeMixin):
     def batch_shape(self) -> torch.Size:
         """The batch shape of the data and the hyperparameters together."""
         own = (self.covar_module, self.mean_module)
-        return broadcast_shape(self._data.batch_shape, *(getattr(m, "batch_shape", ()) for m in own))
+        return broadcast_shape(
+            self._data.batch_shape, *(getattr(m, "batch_shape", ()) for m in own)
+        )
 
     def posterior(
         self,
@@ -132,7 +138,9 @@ class DerivGP(RawDataGP, FantasizeMixin):
         """
         check_points("X", X, self._data.X)
         if output_indices is not None and list(output_indices) not in ([0], [-1]):
-            raise ValueError(f"output_indices is {output_indices}, but DerivGP has one output, [0].")
+            raise ValueError(
+                f"output_indices is {output_indices}, but DerivGP has one output, [0]."
+            )
         noise = None
         if isinstance(observation_noise, Tensor):
             noise = observation_noise.squeeze(-1)
@@ -175,13 +183,17 @@ class DerivGP(RawDataGP, FantasizeMixin):
         self._check_modules(new)
         new = as_noisy_as(self._data, new, values=self._knows_value_noise)
         factor = self._factor()
-        factor = factor.conditioned(factor.units.observations(new), lambda r: self._noise(r).detach())
+        factor = factor.conditioned(
+            factor.units.observations(new), lambda r: self._noise(r).detach()
+        )
         model = deepcopy(self)
         model._data, model._factor_cache = self._data.extended(new), factor
         model._publish_known_noise()
         return model
 
-    def get_fantasy_model(self, inputs: Tensor, targets: Tensor, noise: Tensor | None = None) -> Self:
+    def get_fantasy_model(
+        self, inputs: Tensor, targets: Tensor, noise: Tensor | None = None
+    ) -> Self:
         """What `ModelListGP.condition_on_observations` calls, having standardised the values."""
         units = self._units
         if hasattr(self, "outcome_transform") and targets.dim() == 2 and len(targets) == 1:

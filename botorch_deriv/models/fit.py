@@ -35,7 +35,9 @@ def log_hyperprior(model: Module, batch: torch.Size) -> Tensor | float:
     for _, module, prior, closure, _ in model.named_priors():
         term = prior.log_prob(closure(module))
         # Fantasies add leading batch dimensions that the hyperparameters do not have.
-        own = next(k for k in range(len(batch), -1, -1) if term.shape[:k] == batch[len(batch) - k :])
+        own = next(
+            k for k in range(len(batch), -1, -1) if term.shape[:k] == batch[len(batch) - k :]
+        )
         total = total + term.reshape(*term.shape[:own], -1).sum(-1)
     return total
 

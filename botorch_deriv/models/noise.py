@@ -9,7 +9,7 @@ from botorch_deriv.models.observations import Observations, Rows
 
 
 def row_noise(rows: Rows, value: Tensor, gradient: Tensor) -> Tensor:
-    """Each row's known variance, or else that of a value (`... x 1`) or the partials (`... x d`)."""
+    """Each row's known variance, else that of a value (`... x 1`) or the partials (`... x d`)."""
     learned = rows.functionals.apply(
         lambda X: value.expand(*value.shape[:-1], X.shape[-2]), gradient, power=2
     )

@@ -33,7 +33,7 @@ def trained_transforms(
     elif outcomes is not None:
         outcome_map(outcomes, data.X)
         outcomes.train()(Y)
-        outcomes.means.nan_to_num_(0.0)
+        outcomes.get_buffer("means").nan_to_num_(0.0)
         transforms["outcome_transform"] = outcomes.eval()
     return transforms
 

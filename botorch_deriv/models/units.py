@@ -66,7 +66,9 @@ def input_map(transform: Module | None, like: Tensor) -> tuple[Tensor, Tensor]:
             f"input_transform: the chain rule through {name} is not known. Use Normalize, "
             "InputStandardize or AffineInputTransform, or transform the data yourself."
         )
-    if not (affine.transform_on_train and affine.transform_on_eval and affine.transform_on_fantasize):
+    if not (
+        affine.transform_on_train and affine.transform_on_eval and affine.transform_on_fantasize
+    ):
         raise UnsupportedError(
             f"input_transform: {name} must apply in every mode. Leave its transform_on_* as True."
         )

@@ -33,7 +33,7 @@ def check_tensor(name: str, value: object, like: Tensor | None = None, of: str =
 def check_points(name: str, X: Tensor, like: Tensor | None) -> None:
     """Require `... x q x d` points that suit a model whose inputs are `like`. Reads no value."""
     check_tensor(name, X, like, "the model")
-    if X.dim() < 2 or (like is not None and X.shape[-1] != like.shape[-1]):
+    if X.dim() < 2 or not X.shape[-1] or (like is not None and X.shape[-1] != like.shape[-1]):
         d = "d" if like is None else like.shape[-1]
         raise ValueError(
             f"{name} must have shape (..., q, {d}), one row a point and one column an input, "
@@ -65,7 +65,11 @@ def check_count(name: str, value: object, least: int = 1, most: int | None = Non
 def check_bounds(bounds: Tensor, like: Tensor | None) -> None:
     """Require BoTorch's `2 x d` box."""
     check_tensor("bounds", bounds, like, "the model")
-    if bounds.dim() != 2 or len(bounds) != 2 or (like is not None and bounds.shape[1] != like.shape[-1]):
+    if (
+        bounds.dim() != 2
+        or len(bounds) != 2
+        or (like is not None and bounds.shape[1] != like.shape[-1])
+    ):
         d = "d" if like is None else like.shape[-1]
         raise ValueError(
             f"bounds must have shape (2, {d}), the lower bounds above the upper ones, "

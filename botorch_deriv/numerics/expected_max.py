@@ -86,7 +86,11 @@ def _evaluate(
     if q == 1:
         density = DENSITY_AT_ZERO * (-depth(-z)).exp() / deviation
         value = singles[0]
-        return value.log() - shift, (scaled_cdf(z) / value).T, (0.5 * density / value).view(-1, 1, 1)
+        return (
+            value.log() - shift,
+            (scaled_cdf(z) / value).T,
+            (0.5 * density / value).view(-1, 1, 1),
+        )
 
     rows, upper = _wins(mean, root, present)
     bound = scale * scaled_cdf(z)

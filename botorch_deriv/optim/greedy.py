@@ -1,0 +1,78 @@
+"""Putting batches together from a pool, one point at a time."""
+
+import torch
+from torch import Tensor
+
+from botorch_deriv.numerics.normal import log_improvement, standardize
+from botorch_deriv.optim.pool import Score
+from botorch_deriv.optim.region import sobol
+
+_SAMPLES = 32
+# The later restarts pick by gains blurred by up to this much, in logs, and so differ.
+_BLUR = 0.5
+_CANDIDATES = 64
+
+
+def greedy_by_improvement(
+    mean: Tensor, covariance: Tensor, num_pending: int, q: int, restarts: int, seed: int
+) -> Tensor:
+    """`restarts x q` indices into a pool, each adding the most expected improvement.
+
+    The values of the points picked so far are sampled. Given those, each candidate's gain is a
+    closed form, so a few samples tell small gains apart, and do so far into the tail.
+
+    Args:
+        mean: Of each point's gain on the incumbent. The pending points come first.
+        covariance: Of the same.
+        num_pending: How many there are. The indices returned do not count them.
+    """
+    size, steps, eps = len(mean), num_pending + q, torch.finfo(mean.dtype).eps
+    uniform = sobol(restarts * _SAMPLES, steps, seed, mean).clamp(eps, 1 - eps)
+    draws = torch.special.ndtri(uniform).T.view(steps, restarts, _SAMPLES, 1)
+    blur = torch.linspace(0, _BLUR, restarts, dtype=mean.dtype, device=mean.device).unsqueeze(-1)
+    preference = blur * (2 * sobol(restarts, size, seed + 1, mean) - 1)
+    preference[:, :num_pending] = -torch.inf
+
+    floor = (eps**0.75 * covariance.diagonal()).clamp_min(torch.finfo(mean.dtype).tiny)
+    variance = covariance.diagonal().expand(restarts, size)
+    means, best = mean.expand(restarts, 1, size), mean.new_zeros(restarts, 1, 1)
+    columns, picks = mean.new_zeros(restarts, 0, size), []
+    for step in range(steps):
+        deviation = variance.maximum(floor).sqrt()
+        if step < num_pending:
+            pick = torch.full((restarts, 1), step, device=mean.device)
+        else:
+            z = standardize(means - best, deviation.unsqueeze(-2))
+            gain = log_improvement(z).logsumexp(-2) + deviation.log()
+            pick = (gain + preference).argmax(-1, keepdim=True)
+            preference = preference.scatter(-1, pick, -torch.inf)
+            picks.append(pick)
+        # One step of a Cholesky factorisation conditions the pool on the picked point.
+        at = pick.unsqueeze(-1)
+        column = covariance[pick] - columns.take_along_dim(at, -1).mT @ columns
+        limit = deviation.unsqueeze(-2)
+        column = (column / limit.take_along_dim(at, -1)).clamp(-limit, limit)
+        columns, variance = torch.cat([columns, column], -2), variance - column[:, 0].square()
+        means = means + draws[step] * column
+        best = best.maximum(means.take_along_dim(at, -1))
+    return torch.cat(picks, -1) - num_pending
+
+
+def greedy_by_value(score: Score, pool: Tensor, q: int, restarts: int) -> Tensor:
+    """`restarts x q x d` batches for any criterion. Each begins with another of the best points.
+
+    Args:
+        score: Maps `b x q x d` batches to b values.
+        pool: Points, best first.
+    """
+    batches = pool[torch.arange(restarts, device=pool.device) % len(pool)].unsqueeze(-2)
+    candidates = pool[:: max(1, len(pool) // _CANDIDATES)]
+    for _ in range(1, q):
+        grown = []
+        for batch in batches:  # One at a time, since other people's criteria do not bound memory.
+            trials = torch.cat(
+                [batch.expand(len(candidates), -1, -1), candidates.unsqueeze(-2)], -2
+            )
+            grown.append(trials[score(trials).nan_to_num(-torch.inf).argmax()])
+        batches = torch.stack(grown)
+    return batches

@@ -1,0 +1,76 @@
+"""A pool of promising single points, from which batches are put together."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from botorch_deriv.optim.region import Region, sobol
+
+Score = Callable[[Tensor], Tensor]
+
+_CLIMBERS, _STEPS, _FIRST_STEP = 64, 8, 0.06
+_KEPT_STEPS = (0, 2, 4)
+_NEAR_DATA = 256
+
+
+def promising_points(
+    score: Score, region: Region, data: Tensor | None, raw_samples: int, least: int, seed: int
+) -> tuple[Tensor, Tensor]:
+    """Points on and around many local maxima of `score`, with their scores, best first.
+
+    Args:
+        score: Maps `m x d` points to m values.
+        region: Where they may lie.
+        data: The observed points, beside which the narrowest maxima are.
+        raw_samples: How many spread points to start from.
+        least: How many climbers to use at the least.
+        seed: For the draws.
+    """
+    climbers = max(_CLIMBERS, least)
+    sources = [region.draw(raw_samples, seed)]
+    if data is not None and len(data := region.admitted(data)):
+        sources.append(_near(data, region, seed + 1))
+    with torch.no_grad():
+        # Each source has its own share, or the data's neighbours would crowd the others out.
+        shares = (climbers, climbers // 4)
+        starts = [X[_ranking(score(X))[:share]] for X, share in zip(sources, shares, strict=False)]
+    X, values = _climb(score, region, torch.cat(starts))
+    order = _ranking(values)
+    return X[order], values[order]
+
+
+def _near(data: Tensor, region: Region, seed: int) -> Tensor:
+    """Neighbours of each point, from a thousandth to a fifth of the box away."""
+    centres = data.repeat(max(1, _NEAR_DATA // len(data)), 1)
+    draws = sobol(len(centres), 1 + data.shape[-1], seed, data)
+    return region.move(centres, 0.2 * 0.005 ** draws[:, :1] * (2 * draws[:, 1:] - 1))
+
+
+def _climb(score: Score, region: Region, X: Tensor) -> tuple[Tensor, Tensor]:
+    """A few steps of Rprop (Riedmiller and Braun, 1993), which needs no scale for the score.
+
+    Returns each climber's best point, and some on its way there: a large batch wants a
+    maximum's flanks as well as its top.
+    """
+    size, previous = torch.full_like(X, _FIRST_STEP), torch.zeros_like(X)
+    path, values = [], []
+    for step in range(_STEPS + 1):
+        with torch.set_grad_enabled(step < _STEPS):
+            value = score(X.requires_grad_())
+            path.append(X.detach())
+            values.append(value.detach().nan_to_num(-torch.inf))
+            if not value.requires_grad:
+                break
+            sign = torch.autograd.grad(value.sum(), X)[0].nan_to_num(0.0).sign()
+        turn = sign * previous
+        size = torch.where(turn < 0, 0.5 * size, torch.where(turn > 0, 1.2 * size, size))
+        X, previous = region.move(path[-1], sign * size), sign
+    top, when = torch.stack(values).max(0)
+    best = torch.stack(path).take_along_dim(when.view(1, -1, 1), 0)[0]
+    kept = [step for step in _KEPT_STEPS if step < len(path) - 1]
+    return torch.cat([best, *(path[i] for i in kept)]), torch.cat([top, *(values[i] for i in kept)])
+
+
+def _ranking(values: Tensor) -> Tensor:
+    return values.nan_to_num(-torch.inf).argsort(descending=True, stable=True)

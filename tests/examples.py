@@ -1,0 +1,80 @@
+"""Small data sets, kernels and models that many tests use."""
+
+import torch
+from botorch.fit import fit_gpytorch_mll
+from botorch.models import SingleTaskGP
+from botorch.models.transforms import Normalize
+from gpytorch.kernels import MaternKernel, PeriodicKernel, RBFKernel, RQKernel, ScaleKernel
+from gpytorch.mlls import ExactMarginalLogLikelihood
+
+from botorch_deriv import DerivGP, TensorMaternKernel
+
+# On three inputs.
+KERNELS = {
+    "rbf": lambda: RBFKernel(ard_num_dims=3),
+    "isotropic": lambda: MaternKernel(2.5),
+    "matern52": lambda: MaternKernel(2.5, ard_num_dims=3),
+    "matern32": lambda: MaternKernel(1.5, ard_num_dims=3),
+    "rq": lambda: RQKernel(ard_num_dims=3),
+    "periodic": lambda: PeriodicKernel(ard_num_dims=3),
+    "tensor52": lambda: TensorMaternKernel(2.5, ard_num_dims=3),
+    "tensor32": lambda: TensorMaternKernel(1.5, ard_num_dims=3),
+    "active": lambda: ScaleKernel(RBFKernel(ard_num_dims=2, active_dims=(2, 0))),
+    "sum": lambda: ScaleKernel(RBFKernel(ard_num_dims=3)) + ScaleKernel(PeriodicKernel()),
+    "product": lambda: MaternKernel(1.5, active_dims=(0, 1)) * RQKernel(active_dims=(1, 2)),
+    "nested": lambda: ScaleKernel(
+        (TensorMaternKernel() + PeriodicKernel(active_dims=(1,))) * RBFKernel() * MaternKernel()
+    ),
+}
+
+
+def rand(*shape, device="cpu"):
+    return torch.rand(*shape, dtype=torch.float64).to(device)
+
+
+def randn(*shape, device="cpu"):
+    return torch.randn(*shape, dtype=torch.float64).to(device)
+
+
+def box(d, device="cpu"):
+    return torch.tensor([[0.0] * d, [1.0] * d], dtype=torch.float64, device=device)
+
+
+def shaken(module):
+    """With every hyperparameter moved off its default, so that no two are equal."""
+    module.double()
+    for parameter in module.parameters():
+        parameter.data += 0.3 * torch.randn_like(parameter)
+    return module
+
+
+def wave(X):
+    """`... x n x 1` values and `... x n x d` gradients of a smooth function on the unit cube."""
+    rates = 3 + torch.arange(X.shape[-1]).to(X)
+    total = X.sum(-1, keepdim=True)
+    return (rates * X).sin().sum(-1, keepdim=True) + total.cos(), rates * (rates * X).cos() - total.sin()
+
+
+def fitted(model, **kwargs):
+    return fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model), **kwargs).model
+
+
+def gradient_gp(n=6, d=2, device="cpu", dtype=torch.float64):
+    X = rand(n, d, device=device).to(dtype)
+    Y, dY = wave(X)
+    return DerivGP(X, Y, train_dY=dY, input_transform=Normalize(d, bounds=box(d, device)))
+
+
+def value_gp(n=10, d=2, device="cpu", dtype=torch.float64):
+    X = rand(n, d, device=device).to(dtype)
+    model = SingleTaskGP(X, wave(X)[0])
+    model.covar_module.lengthscale = 0.3
+    return model
+
+
+def best_value(model):
+    return model.outcome_transform.untransform(model.train_targets.unsqueeze(-1))[0].max()
+
+
+def moments(posterior):
+    return posterior.distribution.mean, posterior.distribution.covariance_matrix

@@ -1,0 +1,1 @@
+"""Slow ways to the right answer, which share no code with the package."""

@@ -1,0 +1,131 @@
+"""A GP from its definition: finite differences of a scalar kernel, in 100-digit arithmetic."""
+
+import mpmath
+import numpy as np
+import torch
+from mpmath import mpf
+
+DIGITS, STEP = 100, "1e-25"
+
+
+def scalar_kernel(module, top=True):
+    """A GPyTorch kernel as a function of one lag, a list of mpmath numbers."""
+    name = type(module).__name__
+    if name == "ScaleKernel":
+        base, scale = scalar_kernel(module.base_kernel, top=False), module.outputscale.item()
+        kernel = lambda lag: scale * base(lag)  # noqa: E731
+    elif name in ("AdditiveKernel", "ProductKernel"):
+        parts = [scalar_kernel(part) for part in module.kernels]
+        combine = mpmath.fsum if name == "AdditiveKernel" else mpmath.fprod
+        kernel = lambda lag: combine(part(lag) for part in parts)  # noqa: E731
+    else:
+        kernel = _family(name, module)
+    if module.active_dims is None or not top:
+        return kernel
+    return lambda lag: kernel([lag[i] for i in module.active_dims.tolist()])
+
+
+def _family(name, module):
+    lengths = module.lengthscale.flatten().tolist()
+    periods = module.period_length.flatten().tolist() if name == "PeriodicKernel" else None
+    alpha = mpf(module.alpha.item()) if name == "RQKernel" else None
+
+    def matern(distance):
+        r = mpmath.sqrt(2 * module.nu) * abs(distance)
+        return {0.5: 1, 1.5: 1 + r, 2.5: 1 + r + r * r / 3}[module.nu] * mpmath.exp(-r)
+
+    def kernel(lag):
+        ell = lengths * (len(lag) // len(lengths))
+        if name == "PeriodicKernel":
+            terms = zip(lag, periods * (len(lag) // len(periods)), ell, strict=True)
+            return mpmath.exp(-2 * sum(mpmath.sinpi(t / p) ** 2 / e for t, p, e in terms))
+        scaled = [t / e for t, e in zip(lag, ell, strict=True)]
+        if name == "TensorMaternKernel":
+            return mpmath.fprod(map(matern, scaled))
+        square = sum(t * t for t in scaled)
+        if name == "RQKernel":
+            return (1 + square / (2 * alpha)) ** -alpha
+        return mpmath.exp(-square / 2) if name == "RBFKernel" else matern(mpmath.sqrt(square))
+
+    return kernel
+
+
+def values(X):
+    """Rows `(point, direction)` for f at each point."""
+    return [(x, None) for x in X.tolist()]
+
+
+def values_and_partials(X, directions=None):
+    """Rows for f and its derivatives, point by point."""
+    if directions is None:
+        directions = torch.eye(X.shape[-1]).expand(len(X), -1, -1)
+    each = zip(X.tolist(), directions.tolist(), strict=True)
+    return [(x, a) for x, own in each for a in [None, *own]]
+
+
+def _stencil(row):
+    x, direction = [mpf(t) for t in row[0]], row[1]
+    if direction is None:
+        return [(1, x)]
+    h = mpf(STEP)
+    return [(s / (2 * h), [t + s * h * a for t, a in zip(x, direction, strict=True)]) for s in (1, -1)]
+
+
+def gram(kernel, left, right):
+    with mpmath.workdps(DIGITS):
+        left, right = [_stencil(row) for row in left], [_stencil(row) for row in right]
+
+        def entry(a, b):
+            pairs = ((v * w, zip(x, y, strict=True)) for v, x in a for w, y in b)
+            return float(sum(weight * kernel([s - t for s, t in lag]) for weight, lag in pairs))
+
+        return np.array([[entry(a, b) for b in right] for a in left])
+
+
+def applied(function, rows):
+    with mpmath.workdps(DIGITS):
+        return np.array([float(sum(w * function(x) for w, x in _stencil(row))) for row in rows])
+
+
+class DenseGP:
+    """The prior of a model's modules, in the user's units, given any rows.
+
+    The transforms are composed with the kernel and the mean, so there is no chain rule here.
+    """
+
+    def __init__(self, model, rows, targets, noise, ordinary=False):
+        d = len(rows[0][0])
+        low, width, shift, spread = [0.0] * d, [1.0] * d, 0.0, 1.0
+        if hasattr(model, "input_transform"):
+            low = model.input_transform.offset.flatten().tolist()
+            width = model.input_transform.coefficient.flatten().tolist()
+        if hasattr(model, "outcome_transform"):
+            shift, spread = model.outcome_transform.means.item(), model.outcome_transform.stdvs.item()
+        unit, mean = scalar_kernel(model.covar_module), model.mean_module
+        level = getattr(mean, "constant", getattr(mean, "bias", None))
+        level = 0.0 if level is None else level.item()
+        slope = mean.weights.flatten().tolist() if hasattr(mean, "weights") else [0.0] * d
+
+        def prior_mean(x):
+            terms = zip(slope, x, low, width, strict=True)
+            return shift + spread * (mpf(level) + sum(s * (t - a) / w for s, t, a, w in terms))
+
+        self.kernel = lambda lag: spread**2 * unit([t / w for t, w in zip(lag, width, strict=True)])
+        self.prior_mean, self.ordinary = prior_mean, ordinary
+        targets, noise = (np.asarray(table.cpu()).flatten() for table in (targets, noise))
+        kept = ~np.isnan(targets)
+        self.rows = [row for row, keep in zip(rows, kept, strict=True) if keep]
+        self.residual = targets[kept] - applied(prior_mean, self.rows)
+        self.matrix = gram(self.kernel, self.rows, self.rows) + np.diag(noise[kept])
+
+    def posterior(self, rows):
+        """Ordinary kriging solves the bordered system of the unbiased best linear predictor."""
+        matrix, cross, residual = self.matrix, gram(self.kernel, self.rows, rows), self.residual
+        if self.ordinary:
+            h = applied(lambda x: 1, self.rows)
+            matrix = np.block([[matrix, h[:, None]], [h, 0]])
+            cross, residual = np.vstack([cross, applied(lambda x: 1, rows)]), np.append(residual, 0)
+        weights = np.linalg.solve(matrix, cross)
+        mean = applied(self.prior_mean, rows) + weights.T @ residual
+        covariance = gram(self.kernel, rows, rows) - weights.T @ cross
+        return torch.from_numpy(mean), torch.from_numpy(covariance)
