@@ -52,7 +52,9 @@ def wave(X):
     """`... x n x 1` values and `... x n x d` gradients of a smooth function on the unit cube."""
     rates = 3 + torch.arange(X.shape[-1]).to(X)
     total = X.sum(-1, keepdim=True)
-    return (rates * X).sin().sum(-1, keepdim=True) + total.cos(), rates * (rates * X).cos() - total.sin()
+    return (rates * X).sin().sum(-1, keepdim=True) + total.cos(), rates * (
+        rates * X
+    ).cos() - total.sin()
 
 
 def fitted(model, **kwargs):

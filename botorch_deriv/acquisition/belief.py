@@ -31,6 +31,10 @@ class Belief(ABC):
     def excess(self, X: Tensor, level: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The `... x q` mean and the covariance of `(f(X) − level) / unit`, and that unit."""
 
+    def correlation_lengths(self) -> Tensor | None:
+        """How far each input must move to change f much, if that is known."""
+        return None
+
 
 @dataclass(frozen=True)
 class FactorBelief(Belief):
@@ -41,6 +45,9 @@ class FactorBelief(Belief):
     @property
     def like(self) -> Tensor:
         return self.factor.units.x_scale
+
+    def correlation_lengths(self) -> Tensor | None:
+        return self.factor.correlation_lengths()
 
     def excess(self, X: Tensor, level: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         units = self.factor.units

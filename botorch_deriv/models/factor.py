@@ -95,6 +95,17 @@ class Factor:
     def batch_shape(self) -> torch.Size:
         return self.blocks[-1].residual.shape[:-2]
 
+    def correlation_lengths(self) -> Tensor | None:
+        """`√(Var f / Var ∂_j f)` under the prior, in the user's units, if f has a gradient."""
+        if self.prior.kernel.smoothness < 1:
+            return None
+        scale = self.units.x_scale
+        d = scale.shape[-1]
+        origin = Functionals.values_and_gradients(scale.new_zeros(1, d))
+        variance = covariance(self.prior.kernel, origin, origin).diagonal(dim1=-2, dim2=-1)
+        lengths = (variance[..., :1] / variance[..., 1:]).sqrt() * scale[..., 0, :].abs()
+        return lengths.reshape(-1, d).amin(0)
+
     def conditioned(self, data: Observations, noise: Callable[[Rows], Tensor]) -> "Factor":
         """Add observations, in the model's units. `noise` gives their rows' variances."""
         rows = data.rows()

@@ -17,6 +17,7 @@ from botorch_deriv.optim.greedy import greedy_by_improvement, greedy_by_value
 from botorch_deriv.optim.polish import SEARCH_POINTS
 from botorch_deriv.optim.pool import promising_points
 from botorch_deriv.optim.region import Linear, Nonlinear, Region
+from botorch_deriv.optim.scales import variation_lengths
 
 _SCORED_AT_ONCE = 256
 
@@ -73,6 +74,7 @@ def greedy_initial_conditions(
 
     region = Region(bounds, fixed_features, *linear, nonlinear_inequality_constraints)
     data = _observed_points(acq_function, bounds)
+    lengths = variation_lengths(acq_function, region.width)
     is_qei = isinstance(acq_function, qAnalyticEI)
     criterion = acq_function._as_log(SEARCH_POINTS) if is_qei else acq_function
     if not is_qei or is_ensemble(acq_function.model):
@@ -80,14 +82,14 @@ def greedy_initial_conditions(
         def score(X: Tensor) -> Tensor:
             return torch.cat([criterion(part) for part in X.unsqueeze(-2).split(_SCORED_AT_ONCE)])
 
-        pool, _ = promising_points(score, region, data, raw_samples, num_restarts, seed)
+        pool, _ = promising_points(score, region, lengths, data, raw_samples, num_restarts, seed)
         with torch.no_grad():
             return greedy_by_value(criterion, pool, q, num_restarts)
 
     pending = bounds[:0] if criterion.X_pending is None else criterion.X_pending.flatten(end_dim=-2)
     criterion.X_pending = None
     pool, _ = promising_points(
-        lambda X: criterion(X.unsqueeze(-2)), region, data, raw_samples, num_restarts, seed
+        lambda X: criterion(X.unsqueeze(-2)), region, lengths, data, raw_samples, num_restarts, seed
     )
     # Single points that would make a good batch are the most varied starts.
     shape = (num_restarts, 1) if q == 1 else (q, num_restarts)

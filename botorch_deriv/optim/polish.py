@@ -12,11 +12,12 @@ from torch import Tensor
 
 from botorch_deriv.acquisition.multipoint_ei import qAnalyticEI
 from botorch_deriv.optim.region import Linear, Nonlinear
+from botorch_deriv.optim.scales import variation_lengths
 
 # The search needs only the way uphill. Its results are then judged by the full rule.
-SEARCH_POINTS = 64
-# L-BFGS-B first assumes unit curvature. A criterion has about that with the box this wide.
-_BOX_WIDTH = 10.0
+SEARCH_POINTS = 256
+# L-BFGS-B first assumes unit curvature. A criterion has about that in this share of a lengthscale.
+_UNIT = 0.5
 _TOLERANCE, _MAX_ITERATIONS = 1e-4, 60
 
 
@@ -73,7 +74,8 @@ def polish(
     timeout_sec: float | None = None,
 ) -> tuple[Tensor, Tensor]:
     """A `gen_candidates` for `optimize_acqf` whose result does not depend on any units."""
-    origin, unit = lower_bounds.clone(), (upper_bounds - lower_bounds) / _BOX_WIDTH
+    origin = lower_bounds.clone()
+    unit = _UNIT * variation_lengths(acquisition_function, upper_bounds - lower_bounds)
     unit = unit.where(unit > 0, 1.0)
     lower, upper = lower_bounds.clone(), upper_bounds.clone()
     starts = initial_conditions.clone()

@@ -9,33 +9,45 @@ from botorch_deriv.optim.region import Region, sobol
 
 Score = Callable[[Tensor], Tensor]
 
-_CLIMBERS, _STEPS, _FIRST_STEP = 64, 8, 0.06
+_CLIMBERS, _STEPS = 64, 8
+_FIRST_STEP = 0.15  # Of a correlation length.
+_CONTENDERS = 6  # For each climber's place.
 _KEPT_STEPS = (0, 2, 4)
 _NEAR_DATA = 256
 
 
 def promising_points(
-    score: Score, region: Region, data: Tensor | None, raw_samples: int, least: int, seed: int
+    score: Score,
+    region: Region,
+    lengths: Tensor,
+    data: Tensor | None,
+    raw_samples: int,
+    least: int,
+    seed: int,
 ) -> tuple[Tensor, Tensor]:
     """Points on and around many local maxima of `score`, with their scores, best first.
 
     Args:
         score: Maps `m x d` points to m values.
         region: Where they may lie.
+        lengths: Over which the score varies, in each input.
         data: The observed points, beside which the narrowest maxima are.
         raw_samples: How many spread points to start from.
         least: How many climbers to use at the least.
         seed: For the draws.
     """
     climbers = max(_CLIMBERS, least)
+    lengths = lengths.where(lengths > 0, 1.0)
     sources = [region.draw(raw_samples, seed)]
     if data is not None and len(data := region.admitted(data)):
         sources.append(_near(data, region, seed + 1))
     with torch.no_grad():
         # Each source has its own share, or the data's neighbours would crowd the others out.
-        shares = (climbers, climbers // 4)
-        starts = [X[_ranking(score(X))[:share]] for X, share in zip(sources, shares, strict=False)]
-    X, values = _climb(score, region, torch.cat(starts))
+        starts = [
+            _leaders(X[_ranking(score(X))], lengths, share)
+            for X, share in zip(sources, (climbers, climbers // 4), strict=False)
+        ]
+    X, values = _climb(score, region, torch.cat(starts), lengths)
     order = _ranking(values)
     return X[order], values[order]
 
@@ -47,13 +59,25 @@ def _near(data: Tensor, region: Region, seed: int) -> Tensor:
     return region.move(centres, 0.2 * 0.005 ** draws[:, :1] * (2 * draws[:, 1:] - 1))
 
 
-def _climb(score: Score, region: Region, X: Tensor) -> tuple[Tensor, Tensor]:
+def _leaders(ranked: Tensor, lengths: Tensor, count: int) -> Tensor:
+    """The best points, and as many that are farthest from a better one, as at other maxima."""
+    ranked = ranked[: _CONTENDERS * count]
+    U = (ranked - ranked[0]) / lengths
+    distance = torch.cdist(U, U)
+    is_no_better = torch.ones_like(distance, dtype=torch.bool).triu_()
+    isolation = distance.masked_fill_(is_no_better, torch.inf).amin(-1)
+    isolation[: count // 2] = torch.inf
+    return ranked[_ranking(isolation)[:count]]
+
+
+def _climb(score: Score, region: Region, X: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
     """A few steps of Rprop (Riedmiller and Braun, 1993), which needs no scale for the score.
 
     Returns each climber's best point, and some on its way there: a large batch wants a
     maximum's flanks as well as its top.
     """
-    size, previous = torch.full_like(X, _FIRST_STEP), torch.zeros_like(X)
+    first = _FIRST_STEP * lengths / region.width.where(region.width > 0, 1.0)
+    size, previous = first.expand_as(X), torch.zeros_like(X)
     path, values = [], []
     for step in range(_STEPS + 1):
         with torch.set_grad_enabled(step < _STEPS):

@@ -20,7 +20,9 @@ def observed(X, kind):
         return Functionals.values_and_gradients(X), dense_gp.values_and_partials(X)
     directions = randn(len(X), 2, 3, device=X.device)
     rows = torch.arange(3 * len(X), device=X.device).view(3, -1).T.flatten()
-    return Functionals((Sites(X, 2, directions),), rows), dense_gp.values_and_partials(X, directions)
+    return Functionals((Sites(X, 2, directions),), rows), dense_gp.values_and_partials(
+        X, directions
+    )
 
 
 @every_kernel
@@ -41,7 +43,9 @@ def test_blocks_match_finite_differences(name, left, right, device):
     assert_close(covariance(closed_form(kernel, 3), a, b).cpu(), expected, rtol=1e-11, atol=1e-12)
 
 
-@pytest.mark.parametrize(("name", "factor"), [("matern52", 5 / 3), ("tensor52", 5 / 3), ("matern32", 3)])
+@pytest.mark.parametrize(
+    ("name", "factor"), [("matern52", 5 / 3), ("tensor52", 5 / 3), ("matern32", 3)]
+)
 def test_matern_slope_variance_is_the_closed_form(name, factor):
     kernel, rows = shaken(KERNELS[name]()), Functionals.values_and_gradients(rand(1, 3))
     expected = torch.cat([torch.ones(1), factor / kernel.lengthscale[0] ** 2]).diag()

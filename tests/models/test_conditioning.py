@@ -29,7 +29,11 @@ def far_data(n, kind):
 
 
 def derivative_arguments(kind, dY, directions, name):
-    return {} if kind == "values" else {name: dY, "directions": directions if kind == "directions" else None}
+    return (
+        {}
+        if kind == "values"
+        else {name: dY, "directions": directions if kind == "directions" else None}
+    )
 
 
 @pytest.mark.parametrize("old", ["values", "partials", "directions", "gaps"])
@@ -45,10 +49,17 @@ def test_conditioning_equals_rebuilding(old, new, ordinary, device):
     )
     test = far_data(3, "values")[0].to(device)
     before = moments(shaken(model).posterior(test))
-    conditioned = model.condition_on_observations(*second[:2], **derivative_arguments(new, *second[2:], "dY"))
+    conditioned = model.condition_on_observations(
+        *second[:2], **derivative_arguments(new, *second[2:], "dY")
+    )
     X, Y, dY, directions = (torch.cat(pair) for pair in zip(first, second, strict=True))
     rebuilt = DerivGP(
-        X, Y, train_dY=dY, directions=directions if "directions" in (old, new) else None, input_transform=Normalize(2), ordinary_kriging=ordinary
+        X,
+        Y,
+        train_dY=dY,
+        directions=directions if "directions" in (old, new) else None,
+        input_transform=Normalize(2),
+        ordinary_kriging=ordinary,
     )
     rebuilt.load_state_dict(model.state_dict())
     assert_close(moments(conditioned.posterior(test)), moments(rebuilt.posterior(test)))
@@ -59,7 +70,9 @@ def test_conditioning_equals_rebuilding(old, new, ordinary, device):
 def test_a_conditioned_model_refits_like_a_rebuilt_one():
     X, Y, dY, _ = far_data(12, "partials")
     dY = dY + 20 * randn(12, 2) / WIDTH
-    model = fitted(DerivGP(X[:8], Y[:8], train_dY=dY[:8], input_transform=Normalize(2, bounds=BOUNDS)))
+    model = fitted(
+        DerivGP(X[:8], Y[:8], train_dY=dY[:8], input_transform=Normalize(2, bounds=BOUNDS))
+    )
     rebuilt = DerivGP(X, Y, train_dY=dY, input_transform=Normalize(2))
     rebuilt.load_state_dict(model.state_dict())
     conditioned = fitted(model.condition_on_observations(X[8:], Y[8:], dY[8:]))
@@ -102,7 +115,9 @@ def test_batched_fantasies_equal_a_loop(q, with_gradients, device):
     batched = moments(derivative_posterior(fantasy, test))
     for i, j in torch.cartesian_prod(torch.arange(4), torch.arange(3)).tolist():
         single = model.condition_on_observations(X[j], *(table[i, j] for table in tables))
-        assert_close(tuple(m[i, j] for m in batched), moments(derivative_posterior(single, test[i, j])))
+        assert_close(
+            tuple(m[i, j] for m in batched), moments(derivative_posterior(single, test[i, j]))
+        )
 
 
 def test_fantasize_is_differentiable_in_the_points():
@@ -119,7 +134,12 @@ def test_fantasize_is_differentiable_in_the_points():
 
 @pytest.mark.parametrize("shape", [(1,), (3,), (4, 1), (4, 3)])
 def test_a_model_list_conditions_each_member(shape):
-    members, X, Y, test = [gradient_gp(), gradient_gp()], rand(shape[-1], 2), randn(*shape, 2), rand(2, 2)
+    members, X, Y, test = (
+        [gradient_gp(), gradient_gp()],
+        rand(shape[-1], 2),
+        randn(*shape, 2),
+        rand(2, 2),
+    )
     joint = ModelListGP(*members).condition_on_observations([X, X], Y).posterior(test).mean
     for i, member in enumerate(members):
         single = member.condition_on_observations(X, Y[..., i, None])

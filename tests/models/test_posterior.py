@@ -75,7 +75,9 @@ def test_any_mix_of_observations_far_from_the_unit_cube(mean, ordinary, directio
 
 @pytest.mark.parametrize(("case", "batch"), dice.BATCHES)
 def test_equals_dicekriging(case, batch, device):
-    mean, covariance = moments(dice.kriging_model(case, device).posterior(dice.tensor(batch["Z"], device)))
+    mean, covariance = moments(
+        dice.kriging_model(case, device).posterior(dice.tensor(batch["Z"], device))
+    )
     assert relative_error(mean, dice.tensor(batch["mean"], device)) < 1e-8
     assert relative_error(covariance, dice.tensor(batch["cov"], device)) < 1e-8
 
@@ -129,7 +131,12 @@ def test_without_derivatives_it_is_a_single_task_gp(known_noise, observation_noi
     data = (X, wave(X)[0], 0.1 + rand(8, 1) if known_noise else None)
     kernel = shaken(KERNELS["matern52"]())
     ours, stock = (
-        kind(*data, covar_module=kernel, input_transform=Normalize(3), outcome_transform=Standardize(1))
+        kind(
+            *data,
+            covar_module=kernel,
+            input_transform=Normalize(3),
+            outcome_transform=Standardize(1),
+        )
         for kind in (DerivGP, SingleTaskGP)
     )
     if not known_noise:
@@ -161,7 +168,11 @@ def test_a_large_grid_agrees_with_its_parts(ordinary):
         assert_close(lazy[:50, :50], moments(part)[1])
 
 
-@given(gap=st.sampled_from([0, 1e-15, 1e-11, 1e-8, 1e-6, 1e-4]), name=st.sampled_from(sorted(KERNELS)), single=st.booleans())
+@given(
+    gap=st.sampled_from([0, 1e-15, 1e-11, 1e-8, 1e-6, 1e-4]),
+    name=st.sampled_from(sorted(KERNELS)),
+    single=st.booleans(),
+)
 def test_repeated_exact_points_are_harmless(gap, name, single):
     torch.manual_seed(0)
     dtype, X = torch.float32 if single else torch.float64, rand(3, 3)
@@ -183,7 +194,9 @@ class TestDerivativePosteriorOfASingleTaskGP:
     def test_matches_finite_differences_under_no_grad(self, model):
         x, h = 3 * rand(1, 2), 1e-3
         steps = h * torch.eye(2).double()
-        stencil = torch.tensor([[2 * h, 0, 0, 0, 0], [0, 1, 0, -1, 0], [0, 0, 1, 0, -1]], dtype=x.dtype) / (2 * h)
+        stencil = torch.tensor(
+            [[2 * h, 0, 0, 0, 0], [0, 1, 0, -1, 0], [0, 0, 1, 0, -1]], dtype=x.dtype
+        ) / (2 * h)
         with torch.no_grad():
             mean, covariance = moments(model.posterior(torch.cat([x, x + steps, x - steps])))
             actual = moments(derivative_posterior(model, x))
@@ -200,7 +213,12 @@ class TestDerivativePosteriorOfASingleTaskGP:
         assert relative_error(jacobian, central_difference(summary, X)) < 1e-6
 
     def test_has_botorchs_shapes(self, model):
-        assert derivative_posterior(model, rand(5, 4, 2)).rsample(torch.Size([6])).shape == (6, 5, 4, 3)
+        assert derivative_posterior(model, rand(5, 4, 2)).rsample(torch.Size([6])).shape == (
+            6,
+            5,
+            4,
+            3,
+        )
 
 
 def test_derivative_posterior_refuses_what_it_cannot_do():

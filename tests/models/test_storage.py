@@ -45,7 +45,9 @@ def test_copies_predict_and_fit_alike(copy, known_noise):
 def test_to_moves_the_data_and_the_factor(known_noise, device):
     model, test = build(known_noise), rand(3, 2)
     expected = model.posterior(test, observation_noise=True)
-    actual = model.to(device, torch.float32).posterior(test.to(device).float(), observation_noise=True)
+    actual = model.to(device, torch.float32).posterior(
+        test.to(device).float(), observation_noise=True
+    )
     assert actual.mean.dtype == model.train_inputs[0].dtype == torch.float32
     assert_close(actual.variance.double().cpu(), expected.variance, rtol=1e-2, atol=0)
 
@@ -78,7 +80,9 @@ def test_format_version_1_opens():
     model = DerivGP(X, Y, train_dY=dY, input_transform=Normalize(2))
     model.load_state_dict(state)
     posterior = derivative_posterior(model, test)
-    assert_close((posterior.mean, posterior.variance), (tensor(sample["mean"]), tensor(sample["variance"])))
+    assert_close(
+        (posterior.mean, posterior.variance), (tensor(sample["mean"]), tensor(sample["variance"]))
+    )
 
 
 def test_a_later_format_is_refused_and_changes_nothing():

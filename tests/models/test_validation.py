@@ -41,7 +41,10 @@ def holding(value, *shape):
         ({"directions": holding(torch.nan, 4, 2, 2)}, r"directions\[0, 0, 1\] is nan"),
         ({"input_transform": Normalize(2, bounds=box(2).flip(0))}, r"reversed"),
         ({"input_transform": Normalize(3)}, r"Set d=2"),
-        ({"train_X": rand(4000, 2), "train_Y": rand(4000, 1), "train_dY": rand(4000, 2)}, "12,000.*10,000"),
+        (
+            {"train_X": rand(4000, 2), "train_Y": rand(4000, 1), "train_dY": rand(4000, 2)},
+            "12,000.*10,000",
+        ),
     ],
 )
 def test_bad_data(changes, message):
@@ -54,7 +57,9 @@ def test_arrays_are_not_tensors():
         DerivGP(rand(4, 2), rand(4, 1).numpy())
 
 
-@pytest.mark.parametrize("transform", [{"input_transform": Warp(2, [0])}, {"outcome_transform": Log()}])
+@pytest.mark.parametrize(
+    "transform", [{"input_transform": Warp(2, [0])}, {"outcome_transform": Log()}]
+)
 def test_nonlinear_transforms_are_refused_by_name(transform):
     with pytest.raises(UnsupportedError, match=r"chain rule through (Warp|Log)"):
         DerivGP(rand(4, 2), rand(4, 1), **transform)

@@ -68,7 +68,9 @@ def _stencil(row):
     if direction is None:
         return [(1, x)]
     h = mpf(STEP)
-    return [(s / (2 * h), [t + s * h * a for t, a in zip(x, direction, strict=True)]) for s in (1, -1)]
+    return [
+        (s / (2 * h), [t + s * h * a for t, a in zip(x, direction, strict=True)]) for s in (1, -1)
+    ]
 
 
 def gram(kernel, left, right):
@@ -100,7 +102,10 @@ class DenseGP:
             low = model.input_transform.offset.flatten().tolist()
             width = model.input_transform.coefficient.flatten().tolist()
         if hasattr(model, "outcome_transform"):
-            shift, spread = model.outcome_transform.means.item(), model.outcome_transform.stdvs.item()
+            shift, spread = (
+                model.outcome_transform.means.item(),
+                model.outcome_transform.stdvs.item(),
+            )
         unit, mean = scalar_kernel(model.covar_module), model.mean_module
         level = getattr(mean, "constant", getattr(mean, "bias", None))
         level = 0.0 if level is None else level.item()

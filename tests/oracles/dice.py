@@ -23,7 +23,15 @@ def kriging_model(case, device="cpu"):
     d, nu = X.shape[-1], {"matern3_2": 1.5, "matern5_2": 2.5}.get(case["covtype"])
     base = RBFKernel(ard_num_dims=d) if nu is None else TensorMaternKernel(nu, ard_num_dims=d)
     kernel = ScaleKernel(base).to(X)
-    base.lengthscale, kernel.outputscale = tensor(case["range"], device), tensor(case["sd2"], device)
+    base.lengthscale, kernel.outputscale = (
+        tensor(case["range"], device),
+        tensor(case["sd2"], device),
+    )
     return DerivGP(
-        X, Y, torch.zeros_like(Y), covar_module=kernel, outcome_transform=None, ordinary_kriging=True
+        X,
+        Y,
+        torch.zeros_like(Y),
+        covar_module=kernel,
+        outcome_transform=None,
+        ordinary_kriging=True,
     )
