@@ -19,10 +19,11 @@ from gpytorch.mlls import ExactMarginalLogLikelihood, MarginalLogLikelihood
 from torch import Tensor
 
 from botorch_deriv.kernels import require_derivatives
-from botorch_deriv.models import fit
 from botorch_deriv.models.defaults import default_kernel, default_likelihood
 from botorch_deriv.models.distribution import value_distribution
+from botorch_deriv.models.evidence import log_hyperprior, log_likelihood
 from botorch_deriv.models.factor import Factor
+from botorch_deriv.models.fit import maximize
 from botorch_deriv.models.gradient_likelihood import GradientLikelihood
 from botorch_deriv.models.noise import as_noisy_as, row_noise
 from botorch_deriv.models.observations import Observations, Rows
@@ -227,12 +228,12 @@ class DerivGP(RawDataGP, FantasizeMixin):
         if self._rows_cache is None:
             self._rows_cache = self._units.observations(self._data).rows(ordered=False)
         rows = self._rows_cache
-        evidence = fit.log_likelihood(self._prior(), rows, self._noise(rows))
-        return -(evidence + fit.log_hyperprior(self, evidence.shape)) / rows.targets.shape[-1]
+        evidence = log_likelihood(self._prior(), rows, self._noise(rows))
+        return -(evidence + log_hyperprior(self, evidence.shape)) / rows.targets.shape[-1]
 
     def custom_fit(self, mll: MarginalLogLikelihood, **kwargs: Any) -> MarginalLogLikelihood:
         """What `fit_gpytorch_mll` calls."""
-        return fit.maximize(mll, **kwargs)
+        return maximize(mll, int(self._data.observed().sum()), **kwargs)
 
     def _prior(self) -> Prior:
         return Prior.of(self.covar_module, self.mean_module, self._ordinary_kriging, self._data.X)

@@ -1,59 +1,100 @@
-"""The marginal likelihood, and how BoTorch is to maximise it."""
+"""Maximising the marginal likelihood in few steps, inside BoTorch's retry loop."""
 
+import math
+import time
 from typing import Any
-from warnings import WarningMessage
+from warnings import WarningMessage, warn
 
-import torch
+import numpy as np
+from botorch.exceptions import OptimizationWarning
 from botorch.fit import DEFAULT_WARNING_HANDLER, _fit_fallback
-from gpytorch import Module
+from botorch.optim.closures import NdarrayOptimizationClosure, get_loss_closure_with_grads
+from botorch.optim.core import OptimizationResult, OptimizationStatus
+from botorch.optim.utils import get_bounds_as_ndarray, get_parameters_and_bounds
+from botorch.optim.utils.timeout import minimize_with_timeout
 from gpytorch.mlls import MarginalLogLikelihood
-from torch import Tensor
+from numpy.typing import NDArray
 
-from botorch_deriv.kernels.functionals import covariance
-from botorch_deriv.models.observations import Rows
-from botorch_deriv.models.prior import Prior, is_value
-from botorch_deriv.numerics.log_density import log_density
+Vector = NDArray[np.float64]
 
-# A step that gains less than this, in nats per row, changes no prediction that matters.
-_TOLERANCE = 1e-6
+# The fit ends when this many steps together gain fewer nats than this. One step may just be short.
+_PATIENCE, _LEAST_GAIN = 3, 0.03
+_OPTIONS = {"ftol": 1e-12, "gtol": 1e-9, "maxls": 10, "maxcor": 30}
 
 
-def log_likelihood(prior: Prior, rows: Rows, noise: Tensor) -> Tensor:
-    """The log marginal likelihood of the rows, with the prior's batch shape."""
-    observed = rows.functionals
-    return log_density(
-        rows.targets - prior.mean(observed),
-        covariance(prior.kernel, observed, observed),
-        noise,
-        is_value(observed) if prior.ordinary else None,
-    )
-
-
-def log_hyperprior(model: Module, batch: torch.Size) -> Tensor | float:
-    """The log density of the hyperparameters, for each member of the model's batch."""
-    total: Tensor | float = 0.0
-    for _, module, prior, closure, _ in model.named_priors():
-        term = prior.log_prob(closure(module))
-        # Fantasies add leading batch dimensions that the hyperparameters do not have.
-        own = next(
-            k for k in range(len(batch), -1, -1) if term.shape[:k] == batch[len(batch) - k :]
-        )
-        total = total + term.reshape(*term.shape[:own], -1).sum(-1)
-    return total
-
-
-def maximize(mll: MarginalLogLikelihood, **kwargs: Any) -> MarginalLogLikelihood:
-    """BoTorch's own fit, with its retries and its options, under our stopping rules."""
-    if "optimizer" not in kwargs:
-        given = kwargs.get("optimizer_kwargs") or {}
-        if given.get("method", "L-BFGS-B") == "L-BFGS-B":
-            options = {"ftol": _TOLERANCE, "maxls": 10, **(given.get("options") or {})}
-            kwargs["optimizer_kwargs"] = {**given, "options": options}
+def maximize(mll: MarginalLogLikelihood, num_rows: int, **kwargs: Any) -> MarginalLogLikelihood:
+    """`fit_gpytorch_mll`. Settings that only BoTorch's own optimiser knows select that one."""
+    settings = kwargs.get("optimizer_kwargs") or {}
+    if "optimizer" not in kwargs and set(settings) <= {"options", "timeout_sec"}:
+        kwargs.update(optimizer=_scaled_search, optimizer_kwargs={**settings, "num_rows": num_rows})
     kwargs.setdefault("warning_handler", _is_harmless)
     return _fit_fallback(mll, **kwargs)
 
 
 def _is_harmless(warning: WarningMessage) -> bool:
-    # On noise-free data the likelihood's rounding error ends the line search before the
+    # On noise-free data the likelihood's rounding error can end the line search before the
     # tolerance does. The last accepted step stands, and a retry would only do the same.
     return "ABNORMAL" in str(warning.message) or DEFAULT_WARNING_HANDLER(warning)
+
+
+def _uncertainty(name: str, num_rows: int) -> float:
+    """Roughly how well the data will determine a raw hyperparameter.
+
+    Every row informs the kernel, while a small noise is known little better than from its prior.
+    Their curvatures differ a thousandfold, and unscaled L-BFGS-B stalls on the difference.
+    """
+    if "covar_module" in name:
+        return 3 / math.sqrt(max(num_rows, 9))
+    return 0.5 if "mean_module" in name or name.endswith("deviation") else 1.0
+
+
+def _scaled_search(
+    mll: MarginalLogLikelihood,
+    num_rows: int,
+    closure: Any = None,
+    options: dict[str, Any] | None = None,
+    timeout_sec: float | None = None,
+) -> OptimizationResult:
+    """L-BFGS-B on the hyperparameters, each in units of its uncertainty."""
+    start = time.monotonic()
+    parameters, bounds = get_parameters_and_bounds(mll, requires_grad=True)
+    if not parameters:
+        return OptimizationResult(
+            0, mll.model.compute_custom_loss().sum().item(), OptimizationStatus.SUCCESS
+        )
+    closure = closure or get_loss_closure_with_grads(mll, parameters)
+    loss = NdarrayOptimizationClosure(closure, parameters)
+    unit = np.concatenate(
+        [np.full(p.numel(), _uncertainty(name, num_rows)) for name, p in parameters.items()]
+    )
+    box = get_bounds_as_ndarray(parameters, bounds)
+    least_gain = 0.0 if "ftol" in (options or {}) else _LEAST_GAIN
+    evaluated: list[float] = []
+    accepted: list[float] = []
+
+    def scaled_loss(point: Vector) -> tuple[float, Vector]:
+        value, gradient = loss(point * unit)
+        evaluated.append(float(value))
+        return evaluated[-1], gradient * unit
+
+    def stop_when_level(_: Vector) -> None:
+        accepted.append(evaluated[-1] * num_rows)
+        if len(accepted) > _PATIENCE and accepted[-1 - _PATIENCE] - accepted[-1] < least_gain:
+            raise StopIteration
+
+    found = minimize_with_timeout(
+        scaled_loss,
+        loss.state / unit,
+        method="L-BFGS-B",
+        jac=True,
+        bounds=None if box is None else box / unit[:, None],
+        callback=stop_when_level,
+        options={**_OPTIONS, **(options or {})},
+        timeout_sec=timeout_sec,
+    )
+    loss.state = found.x * unit
+    if not math.isfinite(accepted[-1] if accepted else evaluated[0]):
+        warn("The marginal likelihood is not finite.", OptimizationWarning, stacklevel=2)
+    return OptimizationResult(
+        found.nit, found.fun, OptimizationStatus.SUCCESS, found.message, time.monotonic() - start
+    )
