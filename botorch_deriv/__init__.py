@@ -10,12 +10,16 @@ from botorch_deriv.models.derivative_posterior import derivative_posterior
 from botorch_deriv.numerics.device import sync_free
 from botorch_deriv.optim.initial_conditions import greedy_initial_conditions
 from botorch_deriv.optim.suggest import suggest
+from botorch_deriv.tuning.minimize import minimize
+from botorch_deriv.tuning.optimizer import Optimizer
 
 __all__ = [
     "DerivGP",
+    "Optimizer",
     "TensorMaternKernel",
     "derivative_posterior",
     "greedy_initial_conditions",
+    "minimize",
     "qAnalyticEI",
     "qLogAnalyticEI",
     "suggest",

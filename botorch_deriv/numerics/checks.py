@@ -78,3 +78,16 @@ def check_bounds(bounds: Tensor, like: Tensor | None) -> None:
     check_finite("bounds", bounds, "Give each input a finite range.")
     reversed_ = bounds > bounds[1]
     refuse_where(reversed_, "bounds", bounds, "That is above its upper bound. Swap the two.")
+
+
+def checked_device(device: torch.device | str | None) -> torch.device:
+    """A device that is present and can compute in float64. None is the CPU."""
+    try:
+        probe = torch.zeros(1, dtype=torch.float64, device="cpu" if device is None else device)
+        probe.item()
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        raise ValueError(
+            f"device {device!r} cannot be used: {str(error).splitlines()[0]:.200}. "
+            "Pass 'cpu', or a CUDA device that this build of torch can see."
+        ) from error
+    return probe.device

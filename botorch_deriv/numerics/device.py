@@ -1,9 +1,10 @@
-"""When it is cheap to look at a tensor's values from Python."""
+"""What differs between devices: the cost of reading a value, and the random state."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
+import torch
 from torch import Tensor
 
 _SYNC_FREE = ContextVar("sync_free", default=False)
@@ -31,3 +32,14 @@ def sync_free() -> Iterator[None]:
 def takes_shortcuts(data: Tensor) -> bool:
     """Whether a computation on `data` may branch on its values."""
     return data.device.type == "cpu" and not _SYNC_FREE.get()
+
+
+@contextmanager
+def seeded(seed: int | None) -> Iterator[None]:
+    """Seed torch's generators, and restore them after. BoTorch's own leaves CUDA's reseeded."""
+    gpus = range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)
+    with torch.random.fork_rng(gpus, enabled=seed is not None, device_type="cuda"):
+        if seed is not None:
+            for generator in (torch.default_generator, *torch.cuda.default_generators):
+                generator.manual_seed(int(seed))
+        yield

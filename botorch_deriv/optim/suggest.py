@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from botorch.acquisition import AcquisitionFunction, OneShotAcquisitionFunction
 from botorch.optim import optimize_acqf
-from botorch.utils.sampling import manual_seed
 from torch import Tensor
 
 from botorch_deriv.acquisition.multipoint_ei import qAnalyticEI
 from botorch_deriv.numerics.checks import check_count
+from botorch_deriv.numerics.device import seeded
 from botorch_deriv.optim.initial_conditions import check_problem, greedy_initial_conditions
 from botorch_deriv.optim.polish import polish
 
@@ -56,7 +56,7 @@ def suggest(
             nonlinear_inequality_constraints=kwargs.get("nonlinear_inequality_constraints"),
         )
     criterion = acq_function._as_log() if isinstance(acq_function, qAnalyticEI) else acq_function
-    with manual_seed(seed), torch.enable_grad():
+    with seeded(seed), torch.enable_grad():
         X, value = optimize_acqf(criterion, bounds, q, **{**settings, **kwargs})
     if value is None or criterion is acq_function or acq_function._log:
         return X, value

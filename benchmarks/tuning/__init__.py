@@ -1,0 +1,1 @@
+"""Real models, tuned with `minimize`."""

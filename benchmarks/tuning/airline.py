@@ -1,0 +1,57 @@
+"""Learn a two-component spectral mixture kernel for the airline passenger series.
+
+The task is from Wu, Poloczek, Wilson and Frazier (2017), the kernel from Wilson and Adams
+(2013), and the data from Box and Jenkins (series G). The likelihood has many local optima.
+"""
+
+import math
+from pathlib import Path
+
+import numpy as np
+import scipy.optimize
+import torch
+from numpy.typing import NDArray
+
+PASSENGERS = np.loadtxt(Path(__file__).with_suffix(".csv"), delimiter=",", skiprows=1, usecols=1)
+SERIES = torch.from_numpy((PASSENGERS - PASSENGERS.mean()) / PASSENGERS.std())
+YEARS = torch.arange(len(SERIES), dtype=torch.float64) / 12
+NOISE = 0.01
+
+# For each component: log10 of its weight, its mean frequency in cycles a year, up to the highest
+# that monthly data can show, and log10 of its variance in frequency.
+BOUNDS = [(-2.0, 1.0), (0.0, 6.0), (-4.0, 1.0)] * 2
+
+
+def loss(x: NDArray) -> tuple[float, NDArray]:
+    """The negative log marginal likelihood per month, and its gradient."""
+    parameters = torch.tensor(x, requires_grad=True)
+    log_weight, frequency, log_variance = parameters.view(2, 3).T
+    phase = 2 * math.pi * (YEARS[:, None] - YEARS).unsqueeze(-1)
+    envelope = torch.exp(-0.5 * 10**log_variance * phase**2)
+    kernel = (10**log_weight * envelope * torch.cos(frequency * phase)).sum(-1)
+    covariance = kernel + NOISE * torch.eye(len(SERIES))
+    law = torch.distributions.MultivariateNormal(torch.zeros_like(SERIES), covariance)
+    value = -law.log_prob(SERIES) / len(SERIES)
+    value.backward()
+    return value.item(), parameters.grad.numpy()
+
+
+def restarted_lbfgsb(budget: int, seed: int) -> float:
+    """The best of the first `budget` evaluations, restarting at random on convergence."""
+    random, values = np.random.default_rng(seed), []
+
+    def recorded(x: NDArray) -> tuple[float, NDArray]:
+        value, gradient = loss(x)
+        values.append(value)
+        return value, gradient
+
+    while len(values) < budget:
+        start = random.uniform(*np.transpose(BOUNDS))
+        limits = {"maxfun": budget - len(values), "ftol": 1e-5}
+        scipy.optimize.minimize(recorded, start, jac=True, bounds=BOUNDS, options=limits)
+    return min(values[:budget])
+
+
+def random_search(budget: int, seed: int) -> float:
+    points = np.random.default_rng(seed).uniform(*np.transpose(BOUNDS), (budget, len(BOUNDS)))
+    return min(loss(x)[0] for x in points)
