@@ -80,3 +80,10 @@ def best_value(model):
 
 def moments(posterior):
     return posterior.distribution.mean, posterior.distribution.covariance_matrix
+
+
+def with_gradients(function, *inputs):
+    """The value, then the gradient of its sum in each input."""
+    inputs = [part.clone().requires_grad_() for part in inputs]
+    value = function(*inputs)
+    return value.detach(), *torch.autograd.grad(value.sum(), inputs)

@@ -1,0 +1,256 @@
+import pytest
+import torch
+from botorch import acquisition as stock
+from botorch.exceptions import UnsupportedError
+from botorch.generation import gen
+from botorch.models import SingleTaskGP
+from botorch.models.map_saas import EnsembleMapSaasSingleTaskGP
+from botorch.models.transforms import Normalize
+from botorch.optim import optimize_acqf
+from gpytorch.kernels import LinearKernel, MaternKernel, RBFKernel
+from torch.testing import assert_close
+
+from botorch_deriv import DerivGP, greedy_initial_conditions, qAnalyticEI, qLogAnalyticEI, suggest
+from tests.examples import best_value, box, gradient_gp, rand, value_gp, wave, with_gradients
+from tests.oracles.dice import BOREHOLE, kriging_model, tensor
+
+pytestmark = pytest.mark.filterwarnings("error::botorch.exceptions.OptimizationWarning")
+
+
+def log_qei(d=3, device="cpu", **arguments):
+    model = value_gp(n=12, d=d, device=device)
+    return qLogAnalyticEI(model, best_value(model), **arguments)
+
+
+def linear(indices, coefficients, bound):
+    return [(torch.tensor(indices), tensor(coefficients), bound)]
+
+
+# The arguments, and how far a `... x q x d` batch is from meeting them.
+RESTRICTIONS = {
+    "none": ({}, lambda X: 0 * X),
+    "fixed": ({"fixed_features": {1: 0.3}}, lambda X: (X[..., 1] - 0.3).abs()),
+    "all fixed": ({"fixed_features": {0: 0.3, 1: 0.3, 2: 0.3}}, lambda X: (X - 0.3).abs()),
+    "inequality": (
+        {"inequality_constraints": linear([0, 2], [1, 2], 2.5)},
+        lambda X: 2.5 - X[..., 0] - 2 * X[..., 2],
+    ),
+    "equality": (
+        {"equality_constraints": linear([0, 1, 2], [1, 1, 1], 1.0)},
+        lambda X: (X.sum(-1) - 1).abs(),
+    ),
+    "fixed and equality": (
+        {"fixed_features": {1: 0.3}, "equality_constraints": linear([0, 1, 2], [1, 1, 1], 1.0)},
+        lambda X: (X.sum(-1) - 1).abs() + (X[..., 1] - 0.3).abs(),
+    ),
+    "fixed and inequality": (
+        {"fixed_features": {1: 0.3}, "inequality_constraints": linear([0, 1], [1, 1], 1.1)},
+        lambda X: (0.8 - X[..., 0]).maximum((X[..., 1] - 0.3).abs()),
+    ),
+    "between points": (
+        {"inequality_constraints": linear([[0, 0], [1, 0]], [1, 1], 1.7)},
+        lambda X: 1.7 - X[..., :2, 0].sum(-1),
+    ),
+    "nonlinear": (
+        {"nonlinear_inequality_constraints": [(lambda x: 0.1 - (x - 0.6).square().sum(), True)]},
+        lambda X: (X - 0.6).square().sum(-1) - 0.1,
+    ),
+}
+
+
+@pytest.mark.parametrize("ours", [True, False])
+@pytest.mark.parametrize("name", RESTRICTIONS)
+def test_starts_and_results_are_feasible(name, ours, device):
+    (arguments, violation), bounds = RESTRICTIONS[name], box(3, device)
+    criterion = log_qei(device=device, X_pending=rand(1, 3, device=device))
+    if not ours:
+        criterion = stock.qLogExpectedImprovement(criterion.model, criterion.best_f)
+    starts = greedy_initial_conditions(criterion, bounds, 2, 3, 128, **arguments)
+    X, value = suggest(criterion, bounds, 2, seed=0, raw_samples=128, num_restarts=2, **arguments)
+    assert (starts.shape, X.shape) == ((3, 2, 3), (2, 3))
+    for points in (starts, X):
+        assert violation(points).max() < 1e-6
+        assert ((points >= 0) & (points <= 1)).all()
+    assert_close(value, criterion(X)[0])
+    assert value > criterion(starts).median() - 0.01
+
+
+@pytest.mark.parametrize("name", ["none", "fixed", "inequality", "equality"])
+@pytest.mark.parametrize("sequential", [False, True])
+def test_plain_optimize_acqf_takes_the_criterion_and_the_starts(name, sequential):
+    (arguments, violation), criterion = RESTRICTIONS[name], log_qei()
+    settings = {"num_restarts": 3, "raw_samples": 64, "sequential": sequential, **arguments}
+    plain, _ = optimize_acqf(criterion, box(3), 3, **settings)
+    greedy, _ = optimize_acqf(
+        criterion, box(3), 3, ic_generator=greedy_initial_conditions, **settings
+    )
+    assert violation(torch.stack([plain, greedy])).max() < 1e-6
+    assert criterion(greedy) > criterion(plain) - 0.05
+    assert criterion.X_pending is None
+
+
+def test_one_point_is_the_best_of_a_grid():
+    criterion = log_qei(d=2)
+    grid = torch.cartesian_prod(*2 * [torch.linspace(0, 1, 201).double()]).unsqueeze(-2)
+    assert suggest(criterion, box(2), seed=0)[1] > criterion(grid).max() - 1e-4
+
+
+def test_beats_diceoptims_batches_on_the_borehole():
+    criterion = qAnalyticEI(kriging_model(BOREHOLE), BOREHOLE["threshold"], maximize=False)
+    for found in BOREHOLE["best_found"]:
+        assert suggest(criterion, box(8), found["q"], seed=0)[1] > 0.999 * found["qei"]
+
+
+def test_every_point_of_a_start_can_win():
+    criterion = log_qei()
+    starts = greedy_initial_conditions(criterion, box(3), 6, 4, 256)
+    value, gradient = with_gradients(criterion, starts)
+    assert gradient.norm(dim=-1).min() > 1e-4
+    assert value.min() > criterion(rand(256, 6, 3)).max()
+
+
+@pytest.mark.parametrize("q", [1, 3])
+def test_pending_points_are_avoided(q):
+    criterion = log_qei()
+    first, alone = suggest(criterion, box(3), q, seed=0)
+    criterion.set_X_pending(first)
+    second, together = suggest(criterion, box(3), q, seed=0)
+    assert torch.cdist(first, second).min() > 0.01
+    assert together > alone + 0.01
+    assert torch.equal(criterion.X_pending, first)
+
+
+@pytest.mark.parametrize("twin", [qAnalyticEI, qLogAnalyticEI])
+def test_sequential_values_are_those_of_the_growing_batch(twin):
+    criterion = twin(model := gradient_gp(), best_value(model))
+    X, values = suggest(criterion, box(2), 3, seed=0, sequential=True)
+    assert_close(values, torch.cat([criterion(X[:k]) for k in (1, 2, 3)]), rtol=1e-3, atol=1e-3)
+
+
+def test_boxes_take_botorchs_batched_search(monkeypatch):
+    calls, original = [], gen.fmin_l_bfgs_b_batched
+    monkeypatch.setattr(gen, "fmin_l_bfgs_b_batched", lambda **k: calls.append(k) or original(**k))
+    suggest(log_qei(), box(3), 4, seed=0)
+    assert [call["x0"].shape for call in calls] == [(4, 12)]
+
+
+def test_a_seed_repeats_and_leaves_the_global_state():
+    criterion, state = log_qei(), torch.get_rng_state()
+    with torch.no_grad():
+        first = suggest(criterion, box(3), 3, seed=5)
+    assert_close(suggest(criterion, box(3), 3, seed=5), first, rtol=0, atol=0)
+    assert torch.equal(torch.get_rng_state(), state)
+
+
+@pytest.mark.filterwarnings("ignore::botorch.exceptions.NumericsWarning")
+@pytest.mark.parametrize(("twin", "q"), [(qAnalyticEI, 3), (stock.ExpectedImprovement, 1)])
+def test_units_do_not_matter(twin, q):
+    U = rand(5, 2)
+    Y, dY = wave(U)
+
+    def best_gain(width, unit):
+        bounds = (box(2) + 3) * width
+        transform = Normalize(2, bounds=bounds)
+        model = DerivGP(
+            (U + 3) * width, unit * Y, train_dY=unit * dY / width, input_transform=transform
+        )
+        return suggest(twin(model, unit * Y.max()), bounds, q, seed=0)[1] / unit
+
+    assert_close(best_gain(tensor([1e-6, 1e5]), 1e-4), best_gain(1.0, 1.0), rtol=1e-3, atol=0)
+
+
+def test_a_criterion_that_underflows_is_still_climbed():
+    model = gradient_gp()
+    level = best_value(model) + 100
+    X, value = suggest(qAnalyticEI(model, level), box(2), 2, seed=0)
+    log_twin = qLogAnalyticEI(model, level)
+    assert value == 0
+    assert log_twin(X) > log_twin(rand(500, 2, 2)).max()
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda X, Y: EnsembleMapSaasSingleTaskGP(X, Y, num_taus=2),
+        lambda X, Y: SingleTaskGP(X, Y, covar_module=LinearKernel() + RBFKernel()),
+        lambda X, Y: DerivGP(X, Y, covar_module=MaternKernel(0.5)),
+        lambda X, Y: DerivGP(X, Y, covar_module=RBFKernel(active_dims=(0,))),
+        lambda X, Y: DerivGP(X.float(), Y.float()),
+    ],
+)
+def test_other_models_beat_random_batches(build):
+    X = rand(8, 2)
+    model = build(X, wave(X)[0])
+    criterion, like = qLogAnalyticEI(model, wave(X)[0].max()), model.train_inputs[0]
+    _, value = suggest(criterion, box(2).to(like), 2, seed=0)
+    assert value > criterion(rand(200, 2, 2).to(like)).max() - 1e-3
+
+
+@pytest.mark.parametrize(
+    ("build", "q"),
+    [
+        (lambda model: stock.PosteriorMean(model), 1),
+        (lambda model: stock.UpperConfidenceBound(model, 2.0), 1),
+        (lambda model: stock.qLogNoisyExpectedImprovement(model, model.train_inputs[0]), 2),
+    ],
+)
+def test_stock_criteria_beat_random_batches(build, q):
+    criterion = build(gradient_gp())
+    assert suggest(criterion, box(2), q, seed=0)[1] > criterion(rand(200, q, 2)).max()
+
+
+def test_a_one_shot_criterion_gets_botorchs_starts():
+    model = gradient_gp()
+    criterion = stock.qKnowledgeGradient(model, num_fantasies=4)
+    X, value = suggest(criterion, box(2), 2, seed=0, raw_samples=16)
+    assert X.shape == (2, 2)
+    assert value > best_value(model)
+    with pytest.raises(UnsupportedError, match="ic_generator"):
+        greedy_initial_conditions(criterion, box(2), 2, 2, 16)
+
+
+@pytest.mark.parametrize(
+    ("q", "restarts", "raw"), [(1, 40, 1), (5, 200, 2), (32, 1, 1), (16, 3, 64)]
+)
+def test_any_counts_give_that_many_starts(q, restarts, raw):
+    criterion = log_qei(num_points=32)
+    starts = greedy_initial_conditions(criterion, box(3), q, restarts, raw)
+    assert starts.shape == (restarts, q, 3)
+    assert criterion(starts).isfinite().all()
+
+
+def test_equal_bounds_fix_an_input():
+    criterion, bounds = log_qei(), box(3)
+    bounds[:, 1] = 0.3
+    X, value = suggest(criterion, bounds, 2, seed=0)
+    assert (X[:, 1] == 0.3).all()
+    expected = suggest(criterion, box(3), 2, seed=0, fixed_features={1: 0.3})[1]
+    assert_close(value, expected, rtol=0, atol=1e-2)
+
+
+def test_given_starts_are_polished():
+    criterion, starts = log_qei(), rand(3, 2, 3)
+    _, values = suggest(
+        criterion, box(3), 2, batch_initial_conditions=starts, return_best_only=False
+    )
+    assert values.shape == (3,)
+    assert (values > criterion(starts)).all()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"bounds": box(3).flip(0)}, "Swap"),
+        ({"bounds": box(3).T}, "bounds must have shape"),
+        ({"bounds": box(3).float()}, "dtype"),
+        ({"bounds": box(3) / 0}, "finite"),
+        ({"q": 0}, "q must"),
+        ({"q": 33}, "1 to 32"),
+        ({"seed": -1}, "seed"),
+        ({"fixed_features": {3: 0.5}}, "fixed_features"),
+        ({"nonlinear_inequality_constraints": [(lambda x: -1 - x.sum(), True)]}, "none of"),
+    ],
+)
+def test_bad_input(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        suggest(log_qei(), **{"bounds": box(3), **arguments})

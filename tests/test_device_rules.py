@@ -1,0 +1,182 @@
+"""What makes the code fit for CUDA, checked on any machine."""
+
+from collections import Counter
+from contextlib import nullcontext
+
+import pytest
+import torch
+from botorch.models.transforms import Normalize
+from torch.testing import assert_close
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+from botorch_deriv import (
+    DerivGP,
+    derivative_posterior,
+    greedy_initial_conditions,
+    qAnalyticEI,
+    qLogAnalyticEI,
+    sync_free,
+)
+from botorch_deriv.numerics.lattice import lattice_rule
+from tests.examples import (
+    KERNELS,
+    best_value,
+    box,
+    gradient_gp,
+    rand,
+    randn,
+    value_gp,
+    wave,
+    with_gradients,
+)
+from tests.oracles.sampling import relative_error
+
+READ_BACKS = {
+    "_local_scalar_dense",
+    "_linalg_check_errors",
+    "_unique2",
+    "allclose",
+    "equal",
+    "is_nonzero",
+    "item",
+    "masked_select",
+    "nonzero",
+}
+
+
+class Recorder(TorchDispatchMode):
+    """Counts operations, those that would stall a GPU, and the largest tensor made."""
+
+    def __init__(self):
+        super().__init__()
+        self.operations, self.read_backs, self.largest = Counter(), [], 0
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        name = function.overloadpacket.__name__
+        self.operations[name] += 1
+        indices = tree_leaves(args[1]) if name in ("index", "index_put", "index_put_") else []
+        if name in READ_BACKS or any(i is not None and i.dtype == torch.bool for i in indices):
+            self.read_backs.append(name)
+        result = function(*args, **(kwargs or {}))
+        for tensor in tree_leaves(result):
+            if isinstance(tensor, torch.Tensor):
+                self.largest = max(self.largest, tensor.untyped_storage().nbytes())
+        return result
+
+
+def recorded(criterion, X, monkeypatch):
+    with_gradients(criterion, X)  # The cubature rule is built once, on the host.
+    with monkeypatch.context() as patch, sync_free(), Recorder() as recorder:
+        for name in ("numpy", "tolist", "__array__"):  # These pass by the dispatcher.
+            patch.setattr(torch.Tensor, name, lambda *_, n=name: recorder.read_backs.append(n))
+        with_gradients(criterion, X)
+    return recorder
+
+
+def mixed_gp(kernel="nested"):
+    X, directions = rand(6, 3), randn(6, 2, 3)
+    Y, gradient = wave(X)
+    dY = (directions * gradient.unsqueeze(-2)).sum(-1)
+    dY[0] = dY[1, 0] = Y[2] = torch.nan
+    modules = {"covar_module": KERNELS[kernel](), "input_transform": Normalize(3)}
+    return DerivGP(X, Y, train_dY=dY, directions=directions, ordinary_kriging=True, **modules)
+
+
+MODELS = {"values": lambda: value_gp(d=3), "gradients": lambda: gradient_gp(d=3), "mixed": mixed_gp}
+
+
+@pytest.mark.parametrize("path", [nullcontext, sync_free])
+@pytest.mark.parametrize("kernel", KERNELS)
+def test_every_tensor_takes_its_device_from_the_data(kernel, path):
+    X, test, bounds = rand(6, 3), rand(2, 3, 3), box(3)
+    Y, dY = wave(X)
+    dY[0] = dY[1, 0] = torch.nan
+
+    def run(module):
+        model = DerivGP(X, Y, train_dY=dY, covar_module=module)
+        model.compute_custom_loss().backward()
+        model = model.condition_on_observations(test[0], Y[:3], dY[3:])
+        criterion = qLogAnalyticEI(model, 1.0, X_pending=X[:1] / 2)
+        return (
+            model.posterior(test, observation_noise=True).variance,
+            derivative_posterior(model, test).variance,
+            with_gradients(criterion, test),
+            greedy_initial_conditions(criterion, bounds, 2, 2, 16, options={"seed": 0}),
+        )
+
+    module = KERNELS[kernel]()
+    lattice_rule.cache_clear()
+    with path():
+        with torch.device("meta"):
+            actual = run(module)
+        assert_close(actual, run(module), rtol=0, atol=0)
+
+
+def test_the_recorder_sees_read_backs(monkeypatch):
+    def careless(X):
+        X.tolist()
+        return torch.linalg.cholesky(X @ X.T).sum() + X[X > 0.5].sum() * X.sum().item()
+
+    seen = set(recorded(careless, rand(2, 2), monkeypatch).read_backs)
+    assert seen >= {"tolist", "_linalg_check_errors", "index", "_local_scalar_dense"}
+
+
+@pytest.mark.parametrize("q", [1, 2, 7])
+@pytest.mark.parametrize("criterion", [qAnalyticEI, qLogAnalyticEI])
+@pytest.mark.parametrize("model", MODELS)
+def test_nothing_is_read_back(model, criterion, q, monkeypatch):
+    criterion = criterion(MODELS[model](), 1.0, X_pending=rand(1, 3) if q > 1 else None)
+    assert recorded(criterion, rand(3, q, 3), monkeypatch).read_backs == []
+
+
+@pytest.mark.parametrize("q", [1, 2, 4])
+@pytest.mark.parametrize("model", MODELS)
+def test_the_operations_do_not_grow_with_the_batch(model, q, monkeypatch):
+    criterion = qLogAnalyticEI(MODELS[model](), 1.0)
+    few, many = (recorded(criterion, rand(b, q, 3), monkeypatch).operations for b in (2, 64))
+    assert few == many
+
+
+@pytest.mark.parametrize("q", [1, 3, 8])
+def test_the_shortcuts_change_nothing(q):
+    model, X = gradient_gp(), rand(16, q, 2)
+    criterion = qLogAnalyticEI(model, best_value(model))
+    with sync_free():
+        plain = with_gradients(criterion, X)
+    assert_close(with_gradients(criterion, X), plain, rtol=1e-7, atol=1e-7)
+
+
+@pytest.mark.parametrize("unknown_kernel", [False, True])
+def test_scoring_many_raw_samples_allocates_little(unknown_kernel):
+    model = value_gp(n=300, d=6)
+    if unknown_kernel:
+        model.covar_module = type("Mine", (type(model.covar_module),), {})().double()
+    criterion = qLogAnalyticEI(model, best_value(model), num_points=256)
+    with torch.no_grad(), Recorder() as recorder:
+        assert criterion(rand(4096, 8, 6)).isfinite().all()
+    assert recorder.largest < 2**26
+
+
+@pytest.mark.parametrize("q", [1, 4, 8])
+@pytest.mark.parametrize("build", [gradient_gp, value_gp])
+def test_float32_is_finite_and_close(build, q, device):
+    model, X = build(d=3, device=device), rand(32, q, 3, device=device)
+    X[0], X[1, 0] = X[0, 0].clone(), model.train_inputs[0][0]
+    criterion = qLogAnalyticEI(model, best_value(model))
+    expected, expected_gradient = with_gradients(criterion, X)
+    value, gradient = with_gradients(qLogAnalyticEI(model.float(), criterion.best_f), X.float())
+    assert value.dtype == torch.float32
+    assert value.isfinite().all()
+    assert gradient.isfinite().all()
+    likely = expected > expected.max() - 10
+    assert_close(value[likely].double(), expected[likely], rtol=0, atol=1e-2)
+    assert relative_error(gradient[likely], expected_gradient[likely]) < 2e-2
+
+
+def test_an_acquisition_moves_with_to(device):
+    model, X = gradient_gp(), rand(4, 2, 2)
+    criterion = qAnalyticEI(model, 1.0, X_pending=rand(1, 2))
+    expected = criterion(X)
+    actual = criterion.to(device, torch.float32)(X.to(device, torch.float32))
+    assert_close(actual.cpu(), expected.float(), rtol=1e-2, atol=0)

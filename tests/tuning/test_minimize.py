@@ -1,0 +1,193 @@
+import random
+
+import numpy as np
+import pytest
+import torch
+from scipy.optimize import Bounds
+
+from botorch_deriv import minimize
+
+SQUARE = [(-1, 1), (-1, 1)]
+CENTRE, CURVATURE = np.array([0.3, -0.45]), np.array([[3.0, 1.0], [1.0, 1.0]])
+RANGE = 4.9  # The quadratic's largest value on the square is a little above this.
+
+
+def quadratic(x):
+    return (x - CENTRE) @ CURVATURE @ (x - CENTRE), 2 * CURVATURE @ (x - CENTRE)
+
+
+def run(fun=quadratic, bounds=SQUARE, **arguments):
+    return minimize(
+        fun, bounds, **{"budget": 8, "jac": True, "seed": 0, "progress": False, **arguments}
+    )
+
+
+@pytest.mark.parametrize(
+    ("x_offset", "x_unit", "y_offset", "y_unit"),
+    [(0, 1, 0, 1), (0, 1, 0, 1e-5), (0, 1, 1e12, 1e3), (7, 1e-5, 0, 1e200), (1e12, 1e3, 0, 1e-200)],
+)
+def test_a_quadratic_is_solved_in_any_units(x_offset, x_unit, y_offset, y_unit, device):
+    def fun(x):
+        value, gradient = quadratic((x - x_offset) / x_unit)
+        return y_offset + y_unit * value, y_unit * gradient / x_unit
+
+    result = run(fun, x_offset + x_unit * np.array(SQUARE), budget=25, device=device)
+    assert quadratic((result.x - x_offset) / x_unit)[0] < 1e-5 * RANGE
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        {"fun": lambda x: quadratic(x)[0], "jac": False},
+        {"fun": lambda x: (quadratic(x)[0], [quadratic(x)[1][0], None])},
+        {"batch_size": 4},
+    ],
+)
+def test_values_alone_some_partials_and_batches(arguments):
+    assert run(budget=16, **arguments).fun < 1e-3 * RANGE
+
+
+def test_values_that_span_many_orders_of_magnitude():
+    def steep(x):
+        value, gradient = quadratic(x)
+        return np.exp(8 * value), 8 * np.exp(8 * value) * gradient
+
+    assert quadratic(run(steep, budget=25).x)[0] < 1e-3 * RANGE
+
+
+@pytest.mark.parametrize("slope", [0.0, 1.0])
+@pytest.mark.parametrize("level", [0.0, 1e12])
+def test_flat_and_linear_objectives_never_repeat_a_point(level, slope):
+    result = run(lambda x: (level + slope * x.sum(), np.full(2, slope)), budget=12)
+    assert result.fun == level - 2 * slope
+    assert len(np.unique(result.X, axis=0)) == 12
+
+
+@pytest.mark.parametrize(("budget", "batch_size"), [(1, 1), (2, 5), (9, 3), (10, 3)])
+def test_the_budget_is_exact_and_x0_comes_first(budget, batch_size):
+    calls = []
+
+    def fun(x):
+        calls.append(x.copy())
+        result = quadratic(x)
+        x[:] = np.nan  # The history must be our own copy.
+        return result
+
+    result = run(fun, budget=budget, batch_size=batch_size, x0=[0.1, 1])
+    assert result.nfev == len(calls) == budget
+    assert np.array_equal(result.X, calls)
+    assert result.X[0].tolist() == [0.1, 1]
+    assert result.y.tolist() == [quadratic(x)[0] for x in calls]
+    assert (result.fun, result.x.tolist()) == (result.y.min(), calls[result.y.argmin()].tolist())
+
+
+def as_tensors(x):
+    return tuple(torch.tensor(part, requires_grad=True) for part in quadratic(x))
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        {"fun": lambda x: quadratic(x)[0], "jac": lambda x: quadratic(x)[1].tolist()},
+        {"fun": as_tensors, "bounds": torch.tensor(SQUARE)},
+        {"bounds": Bounds([-1, -1], 1), "acquisition": "qei", "seed": np.int64(0)},
+    ],
+)
+def test_every_way_to_say_it_gives_the_same_run(arguments):
+    assert np.array_equal(run(budget=6, **arguments).X, run(budget=6).X)
+
+
+def test_the_global_random_state_is_left_alone():
+    def state():
+        return torch.get_rng_state().tolist(), np.random.get_state()[1].tolist(), random.getstate()
+
+    before = state()
+    assert not np.array_equal(run(seed=None, budget=5).X, run(seed=None, budget=5).X)
+    assert state() == before
+
+
+def test_one_free_input():
+    result = run(bounds=[(0.3, 0.3), (-1, 1)], budget=10)
+    assert (result.X[:, 0] == 0.3).all()
+    assert result.fun < 1e-5
+
+
+@pytest.mark.parametrize("failure", [lambda: 1 / 0, lambda: np.nan, lambda: (-np.inf, [0, 0])])
+def test_failures_are_recorded_and_avoided(failure):
+    with pytest.warns(RuntimeWarning, match="At x = "):
+        result = run(lambda x: failure() if x[0] < -0.3 else quadratic(x), budget=20)
+    assert np.array_equal(np.isnan(result.y), result.X[:, 0] < -0.3)
+    assert np.isnan(result.y).sum() <= 4
+    assert result.fun < 1e-3 * RANGE
+
+
+def test_a_failed_gradient_keeps_its_value():
+    with pytest.warns(RuntimeWarning, match="ZeroDivisionError"):
+        result = run(lambda x: quadratic(x)[0], jac=lambda x: 1 / 0, budget=3)
+    assert np.isfinite(result.y).all()
+
+
+@pytest.mark.filterwarnings("ignore:At x")
+def test_a_run_that_only_fails_stops_early_with_the_cause():
+    calls = []
+    with pytest.raises(RuntimeError, match="first 10 points") as caught:
+        run(lambda x: calls.append(x) or {}["missing"], budget=100)
+    assert isinstance(caught.value.__cause__, KeyError)
+    assert len(calls) == 10
+
+
+def test_the_progress_bar(capsys):
+    run(budget=3)
+    assert capsys.readouterr().err == ""
+    run(budget=3, progress=True)
+    assert "3/3" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"fun": lambda x: 1.0}, "must return \\(value, gradient\\)"),
+        ({"jac": False}, "pass jac=True"),
+        ({"fun": lambda x: None, "jac": False}, "one real number"),
+        ({"fun": lambda x: 1j, "jac": False}, "one real number"),
+        ({"fun": lambda x: (1.0, [1, 2, 3])}, "must be 2 real numbers"),
+        ({"fun": 3}, "fun must be a function"),
+    ],
+)
+def test_a_function_of_the_wrong_form_is_refused_at_once(arguments, message):
+    with pytest.raises(TypeError, match=message):
+        run(**arguments)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"bounds": [(1, -1), (0, 1)]}, r"bounds\[0, 0\] is 1.0.*Swap"),
+        ({"bounds": [(0, None), (0, 1)]}, "finite range"),
+        ({"bounds": [(0, np.inf), (0, 1)]}, "finite range"),
+        ({"bounds": [(-1e308, 1e308)]}, "width"),
+        ({"bounds": [(0, 0, 0), (1, 1, 1)]}, "transpose"),
+        ({"bounds": [(0, 1), (0,)]}, "equal length"),
+        ({"bounds": []}, "pair"),
+        ({"bounds": [(1, 1)]}, "nothing to vary"),
+        ({"budget": 0}, "budget"),
+        ({"budget": 2.5}, "budget"),
+        ({"budget": 10_001}, "10,000"),
+        ({"batch_size": 0}, "batch_size"),
+        ({"x0": [0, 2]}, r"x0\[1\] is 2.0.*outside"),
+        ({"x0": [0, np.nan]}, "x0"),
+        ({"x0": [0, 0, 0]}, "x0 must be one point of 2"),
+        ({"x0": np.zeros((9, 2))}, "budget is 8"),
+        ({"jac": "2-point"}, "jac"),
+        ({"acquisition": "best"}, "acquisition"),
+        ({"seed": 1.5}, "seed"),
+        ({"device": "abacus"}, "device"),
+        ({"device": "cuda:99"}, "device"),
+        ({"device": "meta"}, "device"),
+    ],
+)
+def test_bad_arguments_cost_no_evaluation(arguments, message):
+    calls = []
+    with pytest.raises((ValueError, TypeError), match=message):
+        run(calls.append, **arguments)
+    assert calls == []
