@@ -4,13 +4,17 @@ The task is from Wu, Poloczek, Wilson and Frazier (2017), the kernel from Wilson
 (2013), and the data from Box and Jenkins (series G). The likelihood has many local optima.
 """
 
+import argparse
 import math
+import time
 from pathlib import Path
 
 import numpy as np
 import scipy.optimize
 import torch
 from numpy.typing import NDArray
+
+from botorch_deriv import minimize
 
 PASSENGERS = np.loadtxt(Path(__file__).with_suffix(".csv"), delimiter=",", skiprows=1, usecols=1)
 SERIES = torch.from_numpy((PASSENGERS - PASSENGERS.mean()) / PASSENGERS.std())
@@ -55,3 +59,33 @@ def restarted_lbfgsb(budget: int, seed: int) -> float:
 def random_search(budget: int, seed: int) -> float:
     points = np.random.default_rng(seed).uniform(*np.transpose(BOUNDS), (budget, len(BOUNDS)))
     return min(loss(x)[0] for x in points)
+
+
+def compare(budget: int, seed: int, device: str) -> list[float]:
+    start = time.perf_counter()
+    result = minimize(loss, BOUNDS, budget=budget, jac=True, batch_size=8, seed=seed, device=device)
+    print(f"Seed {seed}, {time.perf_counter() - start:.0f} s:")
+    for log_weight, frequency, log_variance in result.x.reshape(2, 3):
+        print(
+            f"  weight {10**log_weight:.3f}, {frequency:.3f} cycles a year, "
+            f"variance {10**log_variance:.1e}"
+        )
+    return [result.fun, restarted_lbfgsb(budget, seed), random_search(budget, seed)]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--budget", type=int, default=96)
+    parser.add_argument("--runs", type=int, default=3, help="how many seeds")
+    parser.add_argument("--device", default="cpu")
+    arguments = parser.parse_args()
+    losses = [compare(arguments.budget, seed, arguments.device) for seed in range(arguments.runs)]
+    print(f"\nNegative log likelihood per month after {arguments.budget} evaluations")
+    print(f"{'(lower is better)':28}    best  median    mean   worst")
+    names = ("botorch_deriv, batches of 8", "L-BFGS-B, restarted", "random search")
+    for name, runs in zip(names, np.transpose(losses), strict=True):
+        print(f"{name:28}", *(f"{f(runs):7.3f}" for f in (min, np.median, np.mean, max)))
+
+
+if __name__ == "__main__":
+    main()

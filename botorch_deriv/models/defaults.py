@@ -17,6 +17,8 @@ from torch import Tensor
 
 NOISE_FLOOR = 1e-12
 VALUE_NOISE, GRADIENT_NOISE, NOISE_SPREAD = 1e-3, 1e-2, 3.0
+# Noise starts this far above its median. From below, a fit explains it by short lengthscales.
+NOISE_HEADROOM = 10.0
 
 
 def default_kernel(d: int, batch_shape: torch.Size) -> ScaleKernel:
@@ -32,6 +34,7 @@ def default_likelihood(batch_shape: torch.Size) -> GaussianLikelihood:
     """Learned noise on the values, free to fall to almost nothing."""
     likelihood = GaussianLikelihood(batch_shape=batch_shape, noise_constraint=_above(NOISE_FLOOR))
     _log_normal(likelihood, "noise", median=VALUE_NOISE, spread=NOISE_SPREAD)
+    likelihood.noise = NOISE_HEADROOM * VALUE_NOISE
     return likelihood
 
 

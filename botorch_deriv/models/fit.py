@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 Vector = NDArray[np.float64]
 
 # The fit ends when this many steps together gain fewer nats than this. One step may just be short.
-_PATIENCE, _LEAST_GAIN = 3, 0.03
+_PATIENCE, _LEAST_GAIN = 3, 0.1
 _OPTIONS = {"ftol": 1e-12, "gtol": 1e-9, "maxls": 10, "maxcor": 30}
 
 
@@ -44,8 +44,8 @@ def _uncertainty(name: str, num_rows: int) -> float:
     Their curvatures differ a thousandfold, and unscaled L-BFGS-B stalls on the difference.
     """
     if "covar_module" in name:
-        return 3 / math.sqrt(max(num_rows, 9))
-    return 0.5 if "mean_module" in name or name.endswith("deviation") else 1.0
+        return min(1.0, (8 if "outputscale" in name else 4) / math.sqrt(num_rows))
+    return 0.5 if "mean_module" in name else 0.6 if name.endswith("deviation") else 0.8
 
 
 def _scaled_search(

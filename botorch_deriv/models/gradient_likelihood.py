@@ -7,7 +7,13 @@ from gpytorch import Module
 from torch import Tensor
 from torch.nn import Parameter
 
-from botorch_deriv.models.defaults import GRADIENT_NOISE, NOISE_FLOOR, NOISE_SPREAD, normal_prior
+from botorch_deriv.models.defaults import (
+    GRADIENT_NOISE,
+    NOISE_FLOOR,
+    NOISE_HEADROOM,
+    NOISE_SPREAD,
+    normal_prior,
+)
 
 
 class GradientLikelihood(Module):
@@ -23,6 +29,7 @@ class GradientLikelihood(Module):
         self.deviation = Parameter(torch.zeros(*batch_shape, d))
         normal_prior(self, "level", math.log(GRADIENT_NOISE), NOISE_SPREAD)
         normal_prior(self, "deviation", 0.0, 1.0)
+        self.initialize(level=math.log(NOISE_HEADROOM * GRADIENT_NOISE))
 
     @property
     def noise(self) -> Tensor:

@@ -70,9 +70,9 @@ def greedy_by_value(score: Score, pool: Tensor, q: int, restarts: int) -> Tensor
     for _ in range(1, q):
         grown = []
         for batch in batches:  # One at a time, since other people's criteria do not bound memory.
-            trials = torch.cat(
-                [batch.expand(len(candidates), -1, -1), candidates.unsqueeze(-2)], -2
-            )
+            is_new = (candidates.unsqueeze(-2) != batch).any(-1).all(-1)
+            new = candidates[is_new] if is_new.any() else candidates
+            trials = torch.cat([batch.expand(len(new), -1, -1), new.unsqueeze(-2)], -2)
             grown.append(trials[score(trials).nan_to_num(-torch.inf).argmax()])
         batches = torch.stack(grown)
     return batches

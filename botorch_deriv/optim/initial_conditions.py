@@ -48,7 +48,7 @@ def greedy_initial_conditions(
         >>> optimize_acqf(acquisition, bounds, q=4, num_restarts=4, raw_samples=1024,
         ...               ic_generator=greedy_initial_conditions)
     """
-    check_problem(acq_function, bounds, q)
+    check_problem(acq_function, bounds, q, fixed_features)
     check_count("num_restarts", num_restarts)
     check_count("raw_samples", raw_samples)
     if isinstance(acq_function, OneShotAcquisitionFunction):
@@ -99,7 +99,12 @@ def greedy_initial_conditions(
     return pool[picks.view(num_restarts, q)]
 
 
-def check_problem(acq_function: AcquisitionFunction, bounds: Tensor, q: int) -> None:
+def check_problem(
+    acq_function: AcquisitionFunction,
+    bounds: Tensor,
+    q: int,
+    fixed_features: Mapping[int, Any] | None,
+) -> None:
     """Refuse what would otherwise fail only after the starts are found."""
     check_count("q", q)
     if isinstance(acq_function, qAnalyticEI):
@@ -107,6 +112,9 @@ def check_problem(acq_function: AcquisitionFunction, bounds: Tensor, q: int) -> 
         acq_function._check_batch_size(q)
     else:
         check_bounds(bounds, None)
+    d = bounds.shape[-1]
+    for index in fixed_features or ():  # BoTorch would take it modulo d.
+        check_count("each key of fixed_features", index, least=-d, most=d - 1)
 
 
 def _observed_points(acq_function: AcquisitionFunction, bounds: Tensor) -> Tensor | None:

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from botorch.acquisition import AcquisitionFunction
 from botorch.generation.gen import gen_candidates_scipy
+from botorch.optim.parameter_constraints import evaluate_feasibility
 from torch import Tensor
 
 from botorch_deriv.acquisition.multipoint_ei import qAnalyticEI
@@ -107,8 +108,18 @@ def polish(
             timeout_sec=timeout_sec,
         )
     X = rescaled.points(U).clamp(lower, upper)
+    if nonlinear_inequality_constraints:
+        X = _retreat(X, rescaled.points(starts), nonlinear_inequality_constraints)
     with torch.no_grad():
         return X, acquisition_function(X)
+
+
+def _retreat(X: Tensor, starts: Tensor, constraints: Nonlinear) -> Tensor:
+    """SLSQP ends a little outside a curved constraint. Go back towards the start until inside."""
+    for exponent in range(-8, 1):
+        inside = evaluate_feasibility(X, nonlinear_inequality_constraints=constraints, tolerance=0)
+        X = X.where(inside[..., None, None], X.lerp(starts, 10.0**exponent))
+    return X
 
 
 @contextmanager

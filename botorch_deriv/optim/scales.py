@@ -1,9 +1,13 @@
 """The units in which searches take their steps."""
 
+from contextlib import suppress
+
 from botorch.acquisition import AcquisitionFunction
+from botorch.exceptions import UnsupportedError
 from torch import Tensor
 
 from botorch_deriv.acquisition.multipoint_ei import qAnalyticEI
+from botorch_deriv.models.snapshot import snapshot
 
 # Where the model does not say, f is taken to vary over this share of the box.
 _TYPICAL = 0.4
@@ -15,6 +19,12 @@ def variation_lengths(acq_function: AcquisitionFunction, width: Tensor) -> Tenso
 
     Fitted lengthscales often differ fiftyfold, and a search that ignores them stops early.
     """
-    is_ours = isinstance(acq_function, qAnalyticEI)
-    lengths = acq_function._belief.correlation_lengths() if is_ours else None
-    return _TYPICAL * width if lengths is None else lengths.minimum(_LONGEST * width)
+    lengths = None
+    if isinstance(acq_function, qAnalyticEI):
+        lengths = acq_function._belief.correlation_lengths()
+    else:
+        with suppress(UnsupportedError):
+            lengths = snapshot(getattr(acq_function, "model", None)).correlation_lengths()
+    if lengths is None or lengths.shape != width.shape:
+        return _TYPICAL * width
+    return lengths.to(width).minimum(_LONGEST * width)

@@ -44,7 +44,7 @@ def suggest(
     Example:
         >>> X, log_value = suggest(qLogAnalyticEI(model, best_f=Y.max()), bounds, q=4, seed=0)
     """
-    check_problem(acq_function, bounds, q)
+    check_problem(acq_function, bounds, q, kwargs.get("fixed_features"))
     if seed is not None:
         check_count("seed", seed, least=0, most=2**62)
     settings: dict[str, Any] = {"num_restarts": _RESTARTS, "gen_candidates": polish}

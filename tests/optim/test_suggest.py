@@ -97,8 +97,9 @@ def test_one_point_is_the_best_of_a_grid():
 
 def test_beats_diceoptims_batches_on_the_borehole():
     criterion = qAnalyticEI(kriging_model(BOREHOLE), BOREHOLE["threshold"], maximize=False)
-    for found in BOREHOLE["best_found"]:
-        assert suggest(criterion, box(8), found["q"], seed=0)[1] > 0.999 * found["qei"]
+    for q in (4, 8):
+        best = max(found["qei"] for found in BOREHOLE["best_found"] if found["q"] == q)
+        assert suggest(criterion, box(8), q, seed=0)[1] > best
 
 
 def test_every_point_of_a_start_can_win():
@@ -142,8 +143,9 @@ def test_a_seed_repeats_and_leaves_the_global_state():
     assert torch.equal(torch.get_rng_state(), state)
 
 
-@pytest.mark.filterwarnings("ignore::botorch.exceptions.NumericsWarning")
-@pytest.mark.parametrize(("twin", "q"), [(qAnalyticEI, 3), (stock.ExpectedImprovement, 1)])
+@pytest.mark.parametrize(
+    ("twin", "q"), [(qAnalyticEI, 3), (lambda m, _: stock.PosteriorMean(m), 1)]
+)
 def test_units_do_not_matter(twin, q):
     U = rand(5, 2)
     Y, dY = wave(U)
@@ -156,7 +158,7 @@ def test_units_do_not_matter(twin, q):
         )
         return suggest(twin(model, unit * Y.max()), bounds, q, seed=0)[1] / unit
 
-    assert_close(best_gain(tensor([1e-6, 1e5]), 1e-4), best_gain(1.0, 1.0), rtol=1e-3, atol=0)
+    assert_close(best_gain(tensor([1e-6, 1e5]), 1e-12), best_gain(1.0, 1.0), rtol=1e-3, atol=0)
 
 
 def test_a_criterion_that_underflows_is_still_climbed():

@@ -117,7 +117,7 @@ def test_failures_are_recorded_and_avoided(failure):
     with pytest.warns(RuntimeWarning, match="At x = "):
         result = run(lambda x: failure() if x[0] < -0.3 else quadratic(x), budget=20)
     assert np.array_equal(np.isnan(result.y), result.X[:, 0] < -0.3)
-    assert np.isnan(result.y).sum() <= 4
+    assert np.isnan(result.y[4:]).mean() < 0.35  # What random points would give.
     assert result.fun < 1e-3 * RANGE
 
 

@@ -1,0 +1,103 @@
+"""The largest errors of the posterior and of qEI, against the tests' independent references."""
+
+import itertools
+from collections.abc import Iterator
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from benchmarks.harness import options
+from botorch_deriv import DerivGP, derivative_posterior, qAnalyticEI, suggest
+from tests.examples import KERNELS, moments, rand, shaken, wave, with_gradients
+from tests.oracles.dense_gp import DenseGP, values_and_partials
+from tests.oracles.dice import BATCHES, BOREHOLE, CASES, kriging_model, tensor
+from tests.oracles.sampling import relative_error, sampled_expected_max
+
+Pairs = Iterator[tuple[tuple[Tensor, ...], tuple[Tensor, ...]]]
+
+
+def dense_posteriors(device: torch.device) -> Pairs:
+    for kernel, ordinary in itertools.product(KERNELS.values(), (False, True)):
+        X, test, noise = (rand(*shape, device=device) for shape in ((5, 3), (2, 3), (5, 4)))
+        (Y, dY), noise = wave(X), 0.01 * noise
+        model = DerivGP(
+            X,
+            Y,
+            noise[:, :1],
+            train_dY=dY,
+            train_dYvar=noise[:, 1:],
+            covar_module=shaken(kernel()),
+            ordinary_kriging=ordinary,
+        )
+        dense = DenseGP(model, values_and_partials(X), torch.cat([Y, dY], -1), noise, ordinary)
+        mean, covariance = moments(derivative_posterior(model, test))
+        yield (mean.flatten().cpu(), covariance.cpu()), dense.posterior(values_and_partials(test))
+
+
+def dicekriging_posteriors(device: torch.device) -> Pairs:
+    for case, batch in BATCHES:
+        Z, mean, covariance = (tensor(batch[name], device) for name in ("Z", "mean", "cov"))
+        yield moments(kriging_model(case, device).posterior(Z)), (mean, covariance)
+
+
+def diceoptim_qei(device: torch.device) -> Pairs:
+    for case, batch in BATCHES:
+        criterion = qAnalyticEI(kriging_model(case, device), case["threshold"], maximize=False)
+        Z, value, gradient = (tensor(batch[name], device) for name in ("Z", "qei", "grad"))
+        yield with_gradients(criterion, Z), (value, gradient)
+
+
+def promising_batches(q: int, device: torch.device) -> Iterator[tuple[qAnalyticEI, Tensor]]:
+    """On each reference model: near the best batch, and loosely and tightly around one point."""
+    for case in (*CASES, BOREHOLE):
+        criterion = qAnalyticEI(kriging_model(case, device), case["threshold"], maximize=False)
+        bounds = torch.stack(tensor(case["X"], device).aminmax(dim=0))
+        best, _ = suggest(criterion, bounds, q)
+        for centres, spread in ((best, 0.1), (best[0], 0.2), (best[0], 0.05)):
+            anywhere = torch.lerp(*bounds, rand(*best.shape, device=device))
+            yield criterion, torch.lerp(centres, anywhere, spread)
+
+
+def sampled_value(criterion: qAnalyticEI, X: Tensor) -> Tensor:
+    mean, covariance = moments(criterion.model.posterior(X))
+    return sampled_expected_max(criterion.best_f - mean, covariance, log2_samples=21)
+
+
+def sampled_qei(q: int, device: torch.device) -> Pairs:
+    for criterion, X in promising_batches(q, device):
+        yield with_gradients(criterion, X), with_gradients(partial(sampled_value, criterion), X)
+
+
+def single_precision_qei(device: torch.device) -> Pairs:
+    """Models whose values are noisy, with a variance of 1% of the signal's."""
+    for q, _ in itertools.product((1, 4, 8), range(10)):
+        data, X = rand(12, 3, device=device), rand(q, 3, device=device)
+        Y, dY = wave(data)
+        model = DerivGP(data, Y, train_dY=dY)
+        level = model.posterior(X).mean.max().item()
+        expected = with_gradients(qAnalyticEI(model, level), X)
+        yield with_gradients(qAnalyticEI(model.float(), level), X.float()), expected
+
+
+def report(title: str, pairs: Pairs) -> None:
+    errors = [list(map(relative_error, actual, expected)) for actual, expected in pairs]
+    first, second = map(max, zip(*errors, strict=True))
+    print(f"{title:44} {len(errors):5} {first:9.1e} {second:9.1e}", flush=True)
+
+
+def main() -> None:
+    device = options(__doc__).device
+    torch.manual_seed(0)
+    print(f"{'':44} cases      mean  covariance")
+    report("Posterior against a dense solve", dense_posteriors(device))
+    report("Posterior against DiceKriging", dicekriging_posteriors(device))
+    print(f"{'':44} cases     value  gradient")
+    report("qEI against DiceOptim", diceoptim_qei(device))
+    for q in (2, 3, 4, 6, 8, 16):
+        report(f"qEI against 2^21 Sobol samples, q = {q}", sampled_qei(q, device))
+    report("qEI in float32 against float64", single_precision_qei(device))
+
+
+if __name__ == "__main__":
+    main()
