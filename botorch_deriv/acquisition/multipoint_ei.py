@@ -20,8 +20,8 @@ from botorch_deriv.numerics.tensors import map_tensors
 MAX_Q = 32
 MAX_POINTS = 2**20
 # By q. These hold the value to 1e-3 and the gradient to 1e-2 on nearly singular batches.
-_DEFAULT_POINTS = {1: 1, 2: 128, 3: 256, 4: 512, 5: 1024, 6: 2048}
-_LARGE_Q_POINTS = 4096
+_DEFAULT_POINTS = {1: 1, 2: 128, 3: 256, 4: 1024, 5: 4096, 6: 4096}
+_LARGE_Q_POINTS = 8192
 
 
 class qAnalyticEI(AcquisitionFunction):

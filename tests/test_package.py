@@ -1,0 +1,77 @@
+"""The public names, the manual's code and the README's run."""
+
+import inspect
+import re
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from gpytorch.kernels import SpectralMixtureKernel
+from scipy.stats import multivariate_normal
+
+import botorch_deriv
+from benchmarks.tuning import airline
+from tests.oracles.sampling import central_difference, relative_error
+
+ROOT = Path(__file__).parents[1]
+EXAMPLES = {
+    page.name: code
+    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
+    if (code := "".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)))
+}
+QEI = "model best_f * power method num_points posterior_transform maximize X_pending"
+# Released signatures. Keywords may be added, and nothing may be moved or removed.
+RELEASED = {
+    "DerivGP": "train_X train_Y train_Yvar * train_dY train_dYvar directions covar_module "
+    "mean_module input_transform outcome_transform ordinary_kriging",
+    "Optimizer": "bounds * acquisition seed device",
+    "TensorMaternKernel": "nu ard_num_dims *",
+    "derivative_posterior": "model X *",
+    "greedy_initial_conditions": "acq_function bounds q num_restarts raw_samples fixed_features "
+    "options inequality_constraints equality_constraints * nonlinear_inequality_constraints",
+    "minimize": "fun bounds * budget jac x0 batch_size acquisition seed device progress",
+    "qAnalyticEI": QEI,
+    "qLogAnalyticEI": QEI,
+    "suggest": "acq_function bounds q * seed",
+    "sync_free": "*",
+}
+
+
+def test_released_signatures_stand():
+    assert set(botorch_deriv.__all__) == set(RELEASED)
+    for name, signature in RELEASED.items():
+        positional, keywords = map(str.split, signature.split("*"))
+        actual = list(inspect.signature(getattr(botorch_deriv, name)).parameters)
+        assert actual[: len(positional)] == positional
+        assert set(actual) >= set(keywords)
+
+
+@pytest.mark.parametrize("page", EXAMPLES)
+@pytest.mark.filterwarnings("error")
+def test_the_manuals_code_runs_without_a_warning(page):
+    exec(EXAMPLES[page], {})
+
+
+def test_the_airline_loss_is_gpytorchs_kernel_with_a_true_gradient():
+    x = np.array([0.2, 0.1, -1.5, -1.0, 1.0, -3.0])
+    log_weight, frequency, log_variance = torch.tensor(x).view(2, 3).T
+    kernel = SpectralMixtureKernel(num_mixtures=2).double()
+    kernel.mixture_weights, kernel.mixture_means = 10**log_weight, frequency.view(2, 1, 1)
+    kernel.mixture_scales = (10**log_variance).sqrt().view(2, 1, 1)
+    covariance = kernel(airline.YEARS).to_dense().detach().numpy() + airline.NOISE * np.eye(144)
+    value, gradient = airline.loss(x)
+    assert value == pytest.approx(-multivariate_normal.logpdf(airline.SERIES, cov=covariance) / 144)
+    expected = central_difference(
+        torch.enable_grad()(lambda t: t.new_tensor(airline.loss(t.numpy())[0])), torch.tensor(x)
+    )
+    assert relative_error(torch.tensor(gradient), expected) < 1e-6
+
+
+def test_the_airline_script_prints_all_three_methods(monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["airline", "--budget", "16", "--runs", "1"])
+    airline.main()
+    rows = capsys.readouterr().out.splitlines()[-3:]
+    assert [row.split()[0] for row in rows] == ["botorch_deriv,", "L-BFGS-B,", "random"]
+    assert np.isfinite([float(row.split()[-1]) for row in rows]).all()
