@@ -32,8 +32,39 @@ class ClosedForm(ABC):
         """k and its derivatives up to `order`, which is 0, 1 or 2."""
 
     @abstractmethod
+    def weighted_jet(self, lag: Tensor, weight: Tensor, slope: Tensor, order: int) -> Jet:
+        """The jet of `weight · k − slope · ∇k`, which is one centre's term in a kernel expansion.
+
+        Only the symmetric part of its Hessian counts.
+        """
+
+    @abstractmethod
     def scaled(self, factor: Tensor) -> "ClosedForm":
         """`factor * k`."""
+
+    def expand(
+        self, X: Tensor, centres: Tensor, weights: Tensor, slopes: Tensor | None, order: int
+    ) -> tuple[Tensor, ...]:
+        """`Expansion.at`, for a kernel without a batch shape. A family may have a faster way."""
+        lag = (X.unsqueeze(-1) - centres.mT.contiguous()[..., None, None, :, :]).unsqueeze(-2)
+        weights = weights[..., None, None, None, :]
+        if slopes is None:
+            jet = self.jet(lag, order)
+        else:
+            jet = self.weighted_jet(lag, weights, slopes[..., None, :, None, :], order)
+
+        def total(terms: Tensor) -> Tensor:
+            return (terms * weights if slopes is None else terms).sum((-2, -1))
+
+        value = total(jet.value).squeeze(-1)
+        if jet.gradient is None:
+            return (value,)
+        if jet.diagonal is None:
+            return value, total(jet.gradient)
+        hessian = total(jet.diagonal).diag_embed()
+        for u, v in jet.outers:
+            hessian = hessian + (u * weights if slopes is None else u)[..., 0, :] @ v[..., 0, :].mT
+        return value, total(jet.gradient), 0.5 * (hessian + hessian.mT)
 
 
 @dataclass(frozen=True)
@@ -41,8 +72,8 @@ class Separable(ClosedForm):
     """`k(τ) = amplitude · ψ(Σ_i s_i(τ_i))`, the shape of every family that we support.
 
     A family yields the successive derivatives of two scalar functions, ψ and `s_i`, and the
-    chain rule here does the rest, with one exponential for each pair of points. Higher orders,
-    such as a Hessian's diagonal or the Hessian of a kernel expansion, need only further yields.
+    chain rule here does the rest, with one exponential for each pair of points. Each
+    derivative is computed only if it is asked for.
 
     Attributes:
         rate: The inverse length of each input. It is zero outside `active_dims`.
@@ -53,11 +84,11 @@ class Separable(ClosedForm):
 
     @abstractmethod
     def inner(self, lag: Tensor) -> Iterator[Tensor]:
-        """`s_i`, `s_i'`, `s_i''`, each broadcastable to the lags' shape."""
+        """`s_i` and its first three derivatives, each broadcastable to the lags' shape."""
 
     @abstractmethod
     def outer(self, total: Tensor) -> Iterator[Tensor]:
-        """ψ, ψ', ψ'' at `total = Σ_i s_i`, each times the amplitude."""
+        """ψ and its first three derivatives at `total = Σ_i s_i`, each times the amplitude."""
 
     @property
     def smoothness(self) -> float:
@@ -79,6 +110,23 @@ class Separable(ClosedForm):
         s2, psi2 = next(inner), next(outer)
         return Jet(value, psi1 * s1, psi1 * s2, ((psi2 * s1, s1),))
 
+    def weighted_jet(self, lag: Tensor, weight: Tensor, slope: Tensor, order: int) -> Jet:
+        inner = self.inner(lag)
+        outer = self.outer(next(inner).sum(-3, keepdim=True))
+        s1, psi0, psi1 = next(inner), next(outer), next(outer)
+        along = (slope * s1).sum(-3, keepdim=True)
+        value = weight * psi0 - along * psi1
+        if order == 0:
+            return Jet(value)
+        s2, psi2 = next(inner), next(outer)
+        first, bend = weight * psi1 - along * psi2, slope * s2
+        gradient = (first * s1).addcmul_(psi1, bend, value=-1)
+        if order == 1:
+            return Jet(value, gradient)
+        s3, second = next(inner), weight * psi2 - along * next(outer)
+        diagonal = (first * s2).addcmul_(psi1, slope * s3, value=-1)
+        return Jet(value, gradient, diagonal, (((second * s1).addcmul_(psi2, bend, value=-2), s1),))
+
     def scaled(self, factor: Tensor) -> "Separable":
         return replace(self, amplitude=self.amplitude * factor)
 
@@ -91,6 +139,7 @@ class Radial(Separable):
         yield lag.square() * (0.5 * precision)
         yield lag * precision
         yield precision
+        yield torch.zeros_like(precision)
 
 
 class Factorised(Separable):
@@ -98,9 +147,9 @@ class Factorised(Separable):
 
     def outer(self, total: Tensor) -> Iterator[Tensor]:
         value = self.amplitude * decay(total)
-        yield value
-        yield -value
-        yield value
+        while True:
+            yield value
+            value = -value
 
 
 def decay(exponent: Tensor) -> Tensor:

@@ -31,6 +31,10 @@ class Sum(_Pair):
     def jet(self, lag: Tensor, order: int) -> Jet:
         return self.first.jet(lag, order) + self.second.jet(lag, order)
 
+    def weighted_jet(self, lag: Tensor, weight: Tensor, slope: Tensor, order: int) -> Jet:
+        arguments = (lag, weight, slope, order)
+        return self.first.weighted_jet(*arguments) + self.second.weighted_jet(*arguments)
+
     def scaled(self, factor: Tensor) -> "Sum":
         return Sum(self.first.scaled(factor), self.second.scaled(factor))
 
@@ -38,6 +42,11 @@ class Sum(_Pair):
 class Product(_Pair):
     def jet(self, lag: Tensor, order: int) -> Jet:
         return self.first.jet(lag, order) * self.second.jet(lag, order)
+
+    def weighted_jet(self, lag: Tensor, weight: Tensor, slope: Tensor, order: int) -> Jet:
+        first = self.first.weighted_jet(lag, weight, slope, order)
+        second = self.second.weighted_jet(lag, torch.zeros_like(weight), slope, order)
+        return first * self.second.jet(lag, order) + self.first.jet(lag, order) * second
 
     def scaled(self, factor: Tensor) -> "Product":
         return Product(self.first.scaled(factor), self.second)

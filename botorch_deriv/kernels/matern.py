@@ -33,12 +33,14 @@ class Matern(Radial):
             yield (1 + r) * tail
             yield -tail
             yield tail / r
+            yield -(1 + r) * tail / r**3
         else:
             linear = 1 + r
             yield torch.add(linear, total, alpha=2 / 3) * tail
             third = tail / 3
             yield -linear * third
             yield third
+            yield -third / r
 
 
 @register(MaternKernel)

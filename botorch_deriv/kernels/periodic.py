@@ -22,6 +22,7 @@ class Periodic(Factorised):
         yield (2 * self.rate) * (0.5 * angle).sin().square()
         yield (self.rate * self.frequency) * angle.sin()
         yield (self.rate * self.frequency.square()) * angle.cos()
+        yield (-self.rate * self.frequency**3) * angle.sin()
 
 
 @register(PeriodicKernel)

@@ -18,7 +18,7 @@ class RationalQuadratic(Radial):
 
     def outer(self, total: Tensor) -> Iterator[Tensor]:
         derivative = self.amplitude * decay(self.alpha * (total / self.alpha).log1p())
-        for order in range(3):
+        for order in range(4):
             yield derivative
             derivative = derivative * -(self.alpha + order) / (self.alpha + total)
 

@@ -1,13 +1,54 @@
 """The squared exponential kernel."""
 
+import torch
 from gpytorch.kernels import RBFKernel
+from torch import Tensor
 
-from botorch_deriv.kernels.base import Factorised, Radial
+from botorch_deriv.kernels.base import Factorised, Radial, decay
 from botorch_deriv.kernels.registry import Inputs, register, unit_amplitude
 
 
 class SquaredExponential(Radial, Factorised):
     """`exp(−r²/2)`, the one kernel that is both radial and a product over inputs."""
+
+    def expand(
+        self, X: Tensor, centres: Tensor, weights: Tensor, slopes: Tensor | None, order: int
+    ) -> tuple[Tensor, ...]:
+        """By matrix products, which spares the d lags of each pair.
+
+        In lengthscales, a term is `t = k · (weight + slope · τ)`. Its gradient is `k slope − t τ`,
+        and its Hessian `t (ττᵀ − I) − k (slope τᵀ + τ slopeᵀ)`.
+        """
+        rate, origin = self.rate.view(-1), centres[..., :1, :].detach()
+        C, Y = (centres - origin) * rate, (X - origin.unsqueeze(-2)) * rate
+
+        def times(rows: Tensor, matrix: Tensor) -> Tensor:
+            return (rows.flatten(-3, -2) @ matrix).unflatten(-2, rows.shape[-3:-1])
+
+        halves = [0.5 * points.square().sum(-1, keepdim=True) for points in (Y, C)]
+        exponent = times(Y, -C.mT).add_(halves[0]).add_(halves[1].mT.unsqueeze(-2))
+        k = decay(exponent.sub_(self.amplitude.view(()).log()))
+        weights = weights.unsqueeze(-2)
+        if slopes is not None:
+            slopes = slopes * rate.unsqueeze(-1)
+            weights = weights - (slopes * C.mT.unsqueeze(-3)).sum(-2, keepdim=True) + Y @ slopes
+        terms = k * weights
+        value = terms.sum(-1)
+        if order == 0:
+            return (value,)
+        moment = times(terms, C)
+        pull = moment if slopes is None else moment + k @ slopes.mT
+        gradient = torch.addcmul(pull, value.unsqueeze(-1), Y, value=-1)
+        if order == 1:
+            return value, gradient * rate
+        squares = (C.unsqueeze(-1) * C.unsqueeze(-2)).flatten(-2)
+        hessian = times(terms, squares).unflatten(-1, (len(rate), -1))
+        hessian.addcmul_((pull + gradient).unsqueeze(-1), Y.unsqueeze(-2), value=-1)
+        if slopes is not None:
+            pushes = (k.unsqueeze(-2) * slopes.unsqueeze(-3)).flatten(-3, -2)
+            hessian.add_(times(pushes, C).view_as(hessian), alpha=2)
+        hessian.diagonal(dim1=-2, dim2=-1).sub_(value.unsqueeze(-1))
+        return value, gradient * rate, (hessian + hessian.mT).mul_(0.5 * rate.outer(rate))
 
 
 @register(RBFKernel)

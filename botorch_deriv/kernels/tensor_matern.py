@@ -66,12 +66,14 @@ class TensorMatern(Factorised):
             yield r - p.log()
             yield self.rate * signed / p
             yield (self.rate / p).square()
+            yield -2 * signed.sign() * (self.rate / p) ** 3
         else:
             linear, square = 1 + r, signed.square()
             p = linear + square / 3
             yield r - p.log()
             yield (self.rate / 3) * signed * linear / p
             yield (self.rate / p).square() * (3 + 6 * r + 2 * square) / 9
+            yield -signed * (self.rate / p) ** 3 * (18 * linear + 4 * square) / 27
 
 
 @register(TensorMaternKernel)

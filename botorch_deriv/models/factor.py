@@ -95,16 +95,37 @@ class Factor:
     def batch_shape(self) -> torch.Size:
         return self.blocks[-1].residual.shape[:-2]
 
+    def prior_variances(self) -> Tensor:
+        """`... x (1 + d)`: of f and its partials, which are the same everywhere."""
+        like = self.units.x_scale
+        origin = Functionals.values_and_gradients(like.new_zeros(1, like.shape[-1]))
+        return covariance(self.prior.kernel, origin, origin).diagonal(dim1=-2, dim2=-1)
+
     def correlation_lengths(self) -> Tensor | None:
         """`√(Var f / Var ∂_j f)` under the prior, in the user's units, if f has a gradient."""
         if self.prior.kernel.smoothness < 1:
             return None
-        scale = self.units.x_scale
-        d = scale.shape[-1]
-        origin = Functionals.values_and_gradients(scale.new_zeros(1, d))
-        variance = covariance(self.prior.kernel, origin, origin).diagonal(dim1=-2, dim2=-1)
+        variance, scale = self.prior_variances(), self.units.x_scale
         lengths = (variance[..., :1] / variance[..., 1:]).sqrt() * scale[..., 0, :].abs()
-        return lengths.reshape(-1, d).amin(0)
+        return lengths.reshape(-1, scale.shape[-1]).amin(0)
+
+    def mean_weights(self) -> Tensor:
+        """`1 x N`: α in `mean(x) = m(x) + k(x, data) α + constant`. Needs a single block."""
+        (block,) = self.blocks
+        residual = block.residual
+        if self.prior.ordinary:
+            residual = residual - self._estimated_constant()[0] * block.trend
+        return torch.linalg.solve_triangular(block.root, residual, upper=False, left=False)
+
+    def kriging_weights(self, prediction: Prediction) -> Tensor:
+        """`... x m x N`: A in `cov(F, f(x)) = k(F, x) − A k(data, x) + constant`. Likewise."""
+        (block,), (rows,) = self.blocks, prediction.explained
+        if prediction.trend is not None:
+            rows = rows + prediction.trend * block.trend / block.trend.norm()
+        flat = rows.flatten(end_dim=-2)
+        return torch.linalg.solve_triangular(block.root.mT, flat.mT, upper=True).mT.reshape(
+            rows.shape
+        )
 
     def conditioned(self, data: Observations, noise: Callable[[Rows], Tensor]) -> "Factor":
         """Add observations, in the model's units. `noise` gives their rows' variances."""

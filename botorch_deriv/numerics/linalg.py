@@ -70,6 +70,24 @@ def covariance_root(covariance: Tensor) -> Tensor:
     return root.where((info == 0)[..., None, None], rescued)
 
 
+def differentiable_root(covariance: Tensor, variance: Tensor) -> Tensor:
+    """The Cholesky factor of a posterior covariance, with a nugget in shares of the prior variance.
+
+    Each matrix gets the least nugget that works. That is chosen first, and without reading
+    anything back, so that no failed factor reaches autograd.
+    """
+    nugget = smallest_nugget(covariance.dtype)
+    prior = variance.where(variance > 0, 1.0).diag_embed()
+    root, info = torch.linalg.cholesky_ex(covariance.add(prior, alpha=nugget))
+    if takes_shortcuts(covariance) and not info.any():
+        return root
+    shares = nugget ** torch.linspace(1, 0, 7, dtype=root.dtype, device=root.device)
+    with torch.no_grad():
+        attempts = covariance + shares.view(-1, *[1] * covariance.dim()) * prior
+        first = (torch.linalg.cholesky_ex(attempts).info != 0).to(torch.uint8).argmin(0)
+    return torch.linalg.cholesky_ex(covariance + shares.take(first)[..., None, None] * prior).L
+
+
 def whiten(rows: Tensor, factor: Tensor) -> Tensor:
     """`rows @ inv(factor).mT`, for `... x m x N` rows and a lower `... x N x N` factor."""
     if factor.dim() == 2:

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from botorch_deriv.numerics.draws import sobol
 from botorch_deriv.numerics.normal import log_improvement, standardize
 from botorch_deriv.optim.pool import Score
-from botorch_deriv.optim.region import sobol
 
 _SAMPLES = 32
 # The later restarts pick by gains blurred by up to this much, in logs, and so differ.

@@ -5,7 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from botorch_deriv.optim.region import Region, sobol
+from botorch_deriv.numerics.draws import sobol
+from botorch_deriv.optim.region import Region
 
 Score = Callable[[Tensor], Tensor]
 

@@ -6,7 +6,8 @@ import torch
 from botorch.optim.parameter_constraints import evaluate_feasibility
 from botorch.utils.sampling import get_polytope_samples, sparse_to_dense_constraints
 from torch import Tensor
-from torch.quasirandom import SobolEngine
+
+from botorch_deriv.numerics.draws import sobol
 
 Linear = list[tuple[Tensor, Tensor, float]]
 Nonlinear = list[tuple[Callable[[Tensor], Tensor], bool]]
@@ -87,13 +88,6 @@ class Region:
         return evaluate_feasibility(
             X.unsqueeze(-2), nonlinear_inequality_constraints=self._nonlinear, tolerance=0.0
         )
-
-
-def sobol(count: int, d: int, seed: int, like: Tensor) -> Tensor:
-    """Scrambled Sobol points in the unit cube, the same on every device."""
-    with torch.device("cpu"):
-        points = SobolEngine(d, scramble=True, seed=seed).draw(count, dtype=like.dtype)
-    return points.to(like.device)
 
 
 def _share(limits: Tensor, applies: Tensor) -> Tensor:

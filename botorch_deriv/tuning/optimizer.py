@@ -9,7 +9,7 @@ from scipy.optimize import OptimizeResult
 from botorch_deriv.models.validation import MAX_ROWS
 from botorch_deriv.numerics.checks import check_count, checked_device
 from botorch_deriv.numerics.device import seeded
-from botorch_deriv.optim.region import sobol
+from botorch_deriv.numerics.draws import sobol
 from botorch_deriv.tuning.proposals import design_size, qei_batch
 from botorch_deriv.tuning.space import Array, Space, as_array
 from botorch_deriv.tuning.surrogate import fit_surrogate

@@ -1,0 +1,33 @@
+"""Quasi-random draws that are the same on every device."""
+
+from functools import lru_cache
+
+import torch
+from torch import Tensor
+from torch.quasirandom import SobolEngine
+
+
+def sobol(count: int, d: int, seed: int, like: Tensor) -> Tensor:
+    """Scrambled Sobol points in the unit cube."""
+    with torch.device("cpu"):
+        points = SobolEngine(d, scramble=True, seed=seed).draw(count, dtype=like.dtype)
+    return points.to(like.device)
+
+
+@lru_cache(maxsize=16)
+def balanced_normals(
+    count: int, d: int, seed: int, dtype: torch.dtype, device: torch.device
+) -> Tensor:
+    """Standard normal draws in opposite pairs, so an even number of them. Do not modify them.
+
+    From 2d draws on, their covariance is made exactly the identity. An optimiser would otherwise
+    find its chance correlations, and exploit them.
+    """
+    pairs = (count + 1) // 2
+    with torch.inference_mode(False), torch.device("cpu"):
+        uniform = sobol(pairs, d, seed, torch.empty(0, dtype=torch.float64))
+        half = torch.special.ndtri(uniform.clamp(1e-10, 1 - 1e-10))
+        if pairs >= d:
+            left, _, right = torch.linalg.svd(half, full_matrices=False)
+            half = pairs**0.5 * left @ right
+        return torch.cat([half, -half]).to(device, dtype)
