@@ -1,6 +1,5 @@
 """Fitting Hartmann-6 at 100 points with gradients: DerivGP against GPyTorch's RBFKernelGrad."""
 
-from statistics import median
 
 import torch
 from botorch.models.gpytorch import GPyTorchModel
@@ -11,7 +10,7 @@ from gpytorch.means import ConstantMeanGrad
 from gpytorch.models import ExactGP
 from torch import Tensor
 
-from benchmarks.harness import fitted, hartmann, options, timed
+from benchmarks.harness import fitted, hartmann, options, speed_up, timed
 from botorch_deriv import DerivGP
 
 
@@ -60,11 +59,7 @@ def main() -> None:
             flush=True,
         )
     our_times, stock_times, ratios = zip(*rows, strict=True)
-    print(
-        f"{sum(stock_times) / sum(our_times):.1f} times as fast overall "
-        f"(medians {median(our_times):.2f} s and {median(stock_times):.1f} s), "
-        f"with at most {max(ratios):.3f} times the error"
-    )
+    print(f"{speed_up(our_times, stock_times)}, with at most {max(ratios):.3f} times the error")
 
 
 if __name__ == "__main__":

@@ -3,14 +3,15 @@
 import argparse
 import platform
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from importlib.metadata import version
+from statistics import median
 from typing import TypeVar
 
 import torch
 from botorch.fit import fit_gpytorch_mll
 from botorch.models.model import Model
-from botorch.test_functions import Hartmann
+from botorch.test_functions import Hartmann, SyntheticTestFunction
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from threadpoolctl import threadpool_limits
 from torch import Tensor
@@ -50,13 +51,30 @@ def _clock() -> float:
 
 
 def hartmann(n: int, seed: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
-    """Uniform points, with the values and gradients of the negated Hartmann-6 function."""
+    return sampled(Hartmann(dim=6), n, seed, device)
+
+
+def sampled(
+    function: SyntheticTestFunction, n: int, seed: int, device: torch.device
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Uniform points in the unit cube, with the values and gradients of the negated function."""
     generator = torch.Generator().manual_seed(seed)
-    X = torch.rand(n, 6, dtype=torch.float64, generator=generator).requires_grad_()
-    Y = Hartmann(dim=6, negate=True)(X).unsqueeze(-1)
+    X = torch.rand(n, function.dim, dtype=torch.float64, generator=generator).requires_grad_()
+    Y = -function(torch.lerp(*function.bounds, X)).unsqueeze(-1)
     (dY,) = torch.autograd.grad(Y.sum(), X)
     return X.detach().to(device), Y.detach().to(device), dY.to(device)
 
 
 def fitted(model: Model) -> Model:
     return fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model)).model
+
+
+def unit_box(d: int, device: torch.device) -> Tensor:
+    return torch.tensor([[0.0] * d, [1.0] * d], dtype=torch.float64, device=device)
+
+
+def speed_up(our_times: Sequence[float], peer_times: Sequence[float]) -> str:
+    return (
+        f"{sum(peer_times) / sum(our_times):.1f} times as fast overall "
+        f"(medians {median(our_times):.2f} s and {median(peer_times):.2f} s)"
+    )

@@ -1,13 +1,16 @@
-"""Peak memory of `optimize_acqf` with many raw samples at q = 8, on Hartmann-6."""
+"""Peak memory of plain `optimize_acqf` at q = 8, on 100 points with gradients."""
 
 import resource
 import sys
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 
 import torch
 from botorch.optim import optimize_acqf
+from botorch.test_functions import Levy
 
-from benchmarks.harness import hartmann, options, timed
-from botorch_deriv import DerivGP, qLogAnalyticEI
+from benchmarks.harness import options, sampled, unit_box
+from botorch_deriv import DerivGP, qLogAnalyticEI, qLogDerivKG
 
 
 def peak_megabytes(device: torch.device) -> float:
@@ -17,16 +20,22 @@ def peak_megabytes(device: torch.device) -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
 
 
+def measure(name: str, d: int, raw_samples: int, device: torch.device) -> None:
+    torch.set_num_threads(1)
+    (X, Y, dY), bounds = sampled(Levy(d), 100, 0, device), unit_box(d, device)
+    baseline, model = peak_megabytes(device), DerivGP(X, Y, train_dY=dY)
+    criterion = qLogAnalyticEI(model, Y.max()) if name == "qEI" else qLogDerivKG(model, bounds)
+    optimize_acqf(criterion, bounds, 8, 10, raw_samples, {"maxiter": 5})
+    extra = peak_megabytes(device) - baseline
+    print(f"{name}, d = {d}, {raw_samples} raw samples: {extra:.0f} MB above the baseline")
+
+
 def main() -> None:
     device = options(__doc__).device
-    X, Y, dY = hartmann(100, 0, device)
-    bounds = X.new_tensor([[0.0] * 6, [1.0] * 6])
-    baseline = peak_megabytes(device)
-    criterion = qLogAnalyticEI(DerivGP(X, Y, train_dY=dY), Y.max())
-    for raw_samples in (4096, 16384):
-        _, seconds = timed(optimize_acqf, criterion, bounds, 8, 10, raw_samples, {"maxiter": 20})
-        extra = peak_megabytes(device) - baseline
-        print(f"{raw_samples} raw samples: {extra:.0f} MB above the baseline, in {seconds:.1f} s")
+    for case in (("qEI", 6, 4096), ("qEI", 6, 16384), ("d-KG", 8, 1024)):
+        # A process's peak never falls, so each case gets a new one.
+        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+            pool.submit(measure, *case, device).result()
 
 
 if __name__ == "__main__":

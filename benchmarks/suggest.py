@@ -11,7 +11,7 @@ from botorch.optim import optimize_acqf
 from botorch.sampling import SobolQMCNormalSampler
 from torch import Tensor
 
-from benchmarks.harness import fitted, hartmann, options, timed
+from benchmarks.harness import fitted, hartmann, options, speed_up, timed, unit_box
 from botorch_deriv import qLogAnalyticEI, suggest
 
 
@@ -33,7 +33,7 @@ def true_qei(model: SingleTaskGP, best: Tensor, X: Tensor) -> float:
 
 def main() -> None:
     arguments = options(__doc__, runs=20)
-    bounds = torch.tensor([[0.0] * 6, [1.0] * 6], dtype=torch.float64, device=arguments.device)
+    bounds = unit_box(6, arguments.device)
     data = [hartmann(60, seed, arguments.device)[:2] for seed in arguments.seeds]
     problems = [(fitted(SingleTaskGP(X, Y)), Y.max()) for X, Y in data]
     for q in (4, 8):
@@ -47,11 +47,8 @@ def main() -> None:
             ratio = true_qei(*problem, our_batch) / true_qei(*problem, stock_batch)
             rows.append((our_time, stock_time, ratio))
         our_times, stock_times, ratios = zip(*rows, strict=True)
-        print(
-            f"q = {q}: {sum(stock_times) / sum(our_times):.1f} times as fast overall "
-            f"(medians {median(our_times):.2f} s and {median(stock_times):.2f} s); "
-            f"qEI ratio {min(ratios):.3f} at worst, {median(ratios):.3f} at the median"
-        )
+        print(f"q = {q}: {speed_up(our_times, stock_times)}")
+        print(f"  qEI ratio {min(ratios):.3f} at worst, {median(ratios):.3f} at the median")
 
 
 if __name__ == "__main__":

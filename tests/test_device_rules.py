@@ -2,6 +2,7 @@
 
 from collections import Counter
 from contextlib import nullcontext
+from functools import partial
 
 import pytest
 import torch
@@ -15,9 +16,13 @@ from botorch_deriv import (
     derivative_posterior,
     greedy_initial_conditions,
     qAnalyticEI,
+    qDerivKG,
+    qDirectionalKG,
     qLogAnalyticEI,
+    qLogDerivKG,
     sync_free,
 )
+from botorch_deriv.numerics.draws import balanced_normals
 from botorch_deriv.numerics.lattice import lattice_rule
 from tests.examples import (
     KERNELS,
@@ -84,6 +89,13 @@ def mixed_gp(kernel="nested"):
 
 
 MODELS = {"values": lambda: value_gp(d=3), "gradients": lambda: gradient_gp(d=3), "mixed": mixed_gp}
+CRITERIA = {
+    "qEI": partial(qAnalyticEI, best_f=1.0),
+    "log qEI": partial(qLogAnalyticEI, best_f=1.0),
+    "KG": partial(qDerivKG, bounds=box(3), observe="value"),
+    "log d-KG": partial(qLogDerivKG, bounds=box(3)),
+    "directional": partial(qDirectionalKG, bounds=box(3), num_fantasies=16),
+}
 
 
 @pytest.mark.parametrize("path", [nullcontext, sync_free])
@@ -102,11 +114,13 @@ def test_every_tensor_takes_its_device_from_the_data(kernel, path):
             model.posterior(test, observation_noise=True).variance,
             derivative_posterior(model, test).variance,
             with_gradients(criterion, test),
+            with_gradients(qLogDerivKG(model, bounds, observe=[1], num_fantasies=8), test),
             greedy_initial_conditions(criterion, bounds, 2, 2, 16, options={"seed": 0}),
         )
 
     module = KERNELS[kernel]()
     lattice_rule.cache_clear()
+    balanced_normals.cache_clear()
     with path():
         with torch.device("meta"):
             actual = run(module)
@@ -123,25 +137,26 @@ def test_the_recorder_sees_read_backs(monkeypatch):
 
 
 @pytest.mark.parametrize("q", [1, 2, 7])
-@pytest.mark.parametrize("criterion", [qAnalyticEI, qLogAnalyticEI])
+@pytest.mark.parametrize("criterion", CRITERIA)
 @pytest.mark.parametrize("model", MODELS)
 def test_nothing_is_read_back(model, criterion, q, monkeypatch):
-    criterion = criterion(MODELS[model](), 1.0, X_pending=rand(1, 3) if q > 1 else None)
+    criterion = CRITERIA[criterion](MODELS[model](), X_pending=rand(1, 3) if q > 1 else None)
     assert recorded(criterion, rand(3, q, 3), monkeypatch).read_backs == []
 
 
-@pytest.mark.parametrize("q", [1, 2, 4])
-@pytest.mark.parametrize("model", MODELS)
-def test_the_operations_do_not_grow_with_the_batch(model, q, monkeypatch):
-    criterion = qLogAnalyticEI(MODELS[model](), 1.0)
+@pytest.mark.parametrize("q", [1, 4])
+@pytest.mark.parametrize("criterion", ["log qEI", "log d-KG", "directional"])
+@pytest.mark.parametrize("model", ["values", "gradients"])
+def test_the_operations_do_not_grow_with_the_batch(model, criterion, q, monkeypatch):
+    criterion = CRITERIA[criterion](MODELS[model]())
     few, many = (recorded(criterion, rand(b, q, 3), monkeypatch).operations for b in (2, 64))
     assert few == many
 
 
 @pytest.mark.parametrize("q", [1, 3, 8])
-def test_the_shortcuts_change_nothing(q):
-    model, X = gradient_gp(), rand(16, q, 2)
-    criterion = qLogAnalyticEI(model, best_value(model))
+@pytest.mark.parametrize("criterion", ["log qEI", "log d-KG"])
+def test_the_shortcuts_change_nothing(criterion, q):
+    criterion, X = CRITERIA[criterion](gradient_gp(d=3)), rand(16, q, 3)
     with sync_free():
         plain = with_gradients(criterion, X)
     assert_close(with_gradients(criterion, X), plain, rtol=1e-7, atol=1e-7)
@@ -174,9 +189,36 @@ def test_float32_is_finite_and_close(build, q, device):
     assert relative_error(gradient[likely], expected_gradient[likely]) < 2e-2
 
 
-def test_an_acquisition_moves_with_to(device):
-    model, X = gradient_gp(), rand(4, 2, 2)
-    criterion = qAnalyticEI(model, 1.0, X_pending=rand(1, 2))
+@pytest.mark.parametrize("observe", ["value", "gradient"])
+@pytest.mark.parametrize("model", MODELS)
+def test_the_knowledge_gradient_in_float32(model, observe, device):
+    model, X = MODELS[model]().to(device), rand(16, 3, 3, device=device)
+    X[0], X[1, 0] = X[0, 0].clone(), model.train_inputs[0][0]
+    expected = qDerivKG(model, box(3, device), observe=observe)(X)
+    criterion = qLogDerivKG(model.float(), box(3, device).float(), observe=observe)
+    value, gradient = with_gradients(criterion, X.float())
+    assert value.isfinite().all()
+    assert gradient.isfinite().all()
+    assert relative_error(value.exp(), expected) < 1e-2
+
+
+def test_the_operations_do_not_grow_with_the_fantasies(monkeypatch):
+    model, X = mixed_gp(), rand(2, 2, 3)
+    few, many = (qDerivKG(model, box(3), num_fantasies=count) for count in (16, 512))
+    assert recorded(few, X, monkeypatch).operations == recorded(many, X, monkeypatch).operations
+
+
+@pytest.mark.parametrize(("batches", "fantasies"), [(256, 64), (1, 2**14)])
+def test_the_knowledge_gradient_allocates_little(batches, fantasies):
+    criterion = qDerivKG(gradient_gp(n=40, d=6), box(6), num_fantasies=fantasies)
+    with torch.no_grad(), Recorder() as recorder:
+        assert criterion(rand(batches, 4, 6)).isfinite().all()
+    assert recorder.largest < 2**24
+
+
+@pytest.mark.parametrize("criterion", ["qEI", "KG", "directional"])
+def test_an_acquisition_moves_with_to(criterion, device):
+    criterion, X = CRITERIA[criterion](gradient_gp(d=3), X_pending=rand(1, 3)), rand(4, 2, 3)
     expected = criterion(X)
     actual = criterion.to(device, torch.float32)(X.to(device, torch.float32))
     assert_close(actual.cpu(), expected.float(), rtol=1e-2, atol=0)

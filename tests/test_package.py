@@ -22,19 +22,26 @@ EXAMPLES = {
     if (code := "".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)))
 }
 QEI = "model best_f * power method num_points posterior_transform maximize X_pending"
+KG = "model bounds * observe num_fantasies gradient_noise seed maximize X_pending"
 # Released signatures. Keywords may be added, and nothing may be moved or removed.
 RELEASED = {
     "DerivGP": "train_X train_Y train_Yvar * train_dY train_dYvar directions covar_module "
     "mean_module input_transform outcome_transform ordinary_kriging",
-    "Optimizer": "bounds * acquisition seed device",
+    "Optimizer": "bounds * acquisition noisy seed device",
     "TensorMaternKernel": "nu ard_num_dims *",
     "derivative_posterior": "model X *",
     "greedy_initial_conditions": "acq_function bounds q num_restarts raw_samples fixed_features "
     "options inequality_constraints equality_constraints * nonlinear_inequality_constraints",
-    "minimize": "fun bounds * budget jac x0 batch_size acquisition seed device progress",
+    "minimize": "fun bounds * budget jac x0 batch_size acquisition noisy seed device progress",
     "qAnalyticEI": QEI,
     "qLogAnalyticEI": QEI,
     "suggest": "acq_function bounds q * seed",
+    "qDerivKG": KG,
+    "qLogDerivKG": KG,
+    "qDirectionalKG": KG,
+    "recommend": "model bounds * maximize",
+    "suggest_with_direction": "acq_function bounds q * seed",
+    "ucb_pe": "model bounds q * beta observe gradient_noise maximize seed",
     "sync_free": "*",
 }
 

@@ -1,30 +1,29 @@
 """Multipoint expected improvement, without sampling."""
 
-from collections.abc import Callable
-from copy import copy
-from typing import Any, Self
+from typing import Self
 
 import torch
-from botorch.acquisition import AcquisitionFunction
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
 from botorch.utils.safe_math import logmeanexp
 from botorch.utils.transforms import concatenate_pending_points, is_ensemble, t_batch_mode_transform
 from torch import Tensor
 
+from botorch_deriv.acquisition.base import Criterion
 from botorch_deriv.acquisition.belief import belief_of
-from botorch_deriv.numerics.checks import check_count, check_finite, check_points
+from botorch_deriv.numerics.checks import check_count, check_finite
 from botorch_deriv.numerics.expected_max import log_expected_max
-from botorch_deriv.numerics.tensors import map_tensors
 
 MAX_Q = 32
 MAX_POINTS = 2**20
 # By q. These hold the value to 1e-3 and the gradient to 1e-2 on nearly singular batches.
 _DEFAULT_POINTS = {1: 1, 2: 128, 3: 256, 4: 1024, 5: 4096, 6: 4096}
 _LARGE_Q_POINTS = 8192
+# A search needs only the way uphill. Its results are then judged by the full rule.
+_SEARCH_POINTS = 256
 
 
-class qAnalyticEI(AcquisitionFunction):
+class qAnalyticEI(Criterion):
     """The expected improvement of a batch, `E[(max_k f(x_k) − best_f)⁺]`, from normal CDFs.
 
     This is the criterion of Ginsbourger, Le Riche and Carraro (2008). Its exact gradient takes
@@ -48,7 +47,6 @@ class qAnalyticEI(AcquisitionFunction):
     """
 
     best_f: Tensor
-    X_pending: Tensor | None
 
     def __init__(
         self,
@@ -68,33 +66,20 @@ class qAnalyticEI(AcquisitionFunction):
             raise ValueError(f"method is {method!r}, but only method='exact' is available.")
         if num_points is not None:
             check_count("num_points", num_points, most=MAX_POINTS)
-        super().__init__(model)
-        self._belief = belief_of(model, posterior_transform)
+        super().__init__(model, belief_of(model, posterior_transform), maximize, X_pending)
         self._num_points = num_points
-        self._sign = 1.0 if maximize else -1.0
         like = self._belief.like
         like = next(model.parameters(), None) if like is None else like
         dtype, device = (torch.float64, "cpu") if like is None else (like.dtype, like.device)
         level = torch.as_tensor(best_f, dtype=dtype, device=device).detach().clone()
         check_finite("best_f", level, "Leave missing values out when you take the best.")
         self.register_buffer("best_f", level.reshape(()) if level.numel() == 1 else level)
-        self.register_buffer("X_pending", None, persistent=False)
-        self.set_X_pending(X_pending)
-
-    def set_X_pending(self, X_pending: Tensor | None = None) -> None:
-        """Replace the points that are being evaluated."""
-        if X_pending is not None:
-            check_points("X_pending", X_pending, self._belief.like)
-            check_finite("X_pending", X_pending, "Remove that point.")
-        super().set_X_pending(X_pending)
 
     @t_batch_mode_transform()
     def forward(self, X: Tensor) -> Tensor:
         """The criterion for each of `... x q x d` batches."""
-        check_points("X", X, self._belief.like)
-        self._check_batch_size(X.shape[-2])
-        log_value = self._log_value(X)
-        return log_value if self._log else log_value.exp()
+        self._check_points(X)
+        return self._reported(self._log_value(X))
 
     @concatenate_pending_points
     def _log_value(self, X: Tensor) -> Tensor:
@@ -105,29 +90,23 @@ class qAnalyticEI(AcquisitionFunction):
         log_value = log_expected_max(mean, covariance, num_points) + unit.log()
         return logmeanexp(log_value, dim=-1) if is_ensemble(self.model) else log_value
 
-    def _improvement(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The mean and covariance of each point's gain on `best_f`, and their unit."""
-        mean, covariance, unit = self._belief.excess(X, self.best_f)
-        return self._sign * mean, covariance, unit
+    @property
+    def _incumbent(self) -> Tensor:
+        return self.best_f
 
     def _check_batch_size(self, q: int) -> None:
-        pending = 0 if self.X_pending is None else self.X_pending.shape[-2]
+        pending = self._num_pending
         if not 1 <= q + pending <= MAX_Q:
             raise ValueError(
                 f"q is {q}, with {pending} pending points, but analytic qEI takes 1 to {MAX_Q} "
                 "points in all. Use smaller batches, or qLogExpectedImprovement."
             )
 
-    def _as_log(self, num_points: int | None = None) -> Self:
-        """The log twin, sharing the snapshot, optionally with a cheaper rule."""
-        twin = copy(self)
-        twin._buffers = dict(self._buffers)
-        twin._log, twin._num_points = True, self._num_points or num_points
+    def _for_search(self) -> Self:
+        twin = self._as_log()
+        if self._num_points is None:
+            twin._num_points = _SEARCH_POINTS
         return twin
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Self:
-        self._belief = map_tensors(fn, self._belief)
-        return super()._apply(fn, *args, **kwargs)
 
 
 class qLogAnalyticEI(qAnalyticEI):

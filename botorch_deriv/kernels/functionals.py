@@ -33,6 +33,10 @@ class Sites:
             return self.X.shape[:-2]
         return broadcast_shape(self.X.shape[:-2], self.directions.shape[:-3])
 
+    def batches(self, part: slice) -> "Sites":
+        directions = None if self.directions is None else self.directions[part]
+        return replace(self, X=self.X[part], directions=directions)
+
     def points(self, part: slice) -> "Sites":
         directions = None if self.directions is None else self.directions[..., part, :, :]
         return replace(self, X=self.X[..., part, :], directions=directions)

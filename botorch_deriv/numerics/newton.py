@@ -46,12 +46,13 @@ def climb(
 def _step(gradient: Tensor, hessian: Tensor, radius: Tensor) -> Tensor:
     """Solve `(λ − H) p = g` with `λ = |g| / radius`, which vanishes as the top comes near.
 
-    Where the function curves upwards even so, the step goes along the gradient.
+    λ also cancels any upward curvature along an axis. Where some remains, the step goes along g.
     """
     tiny = torch.finfo(gradient.dtype).tiny ** 0.5
     damping = (gradient.norm(dim=-1, keepdim=True) / radius.clamp_min(tiny)).clamp_min(tiny)
     matrix = hessian.neg_()
-    matrix.diagonal(dim1=-2, dim2=-1).add_(damping)
+    diagonal = matrix.diagonal(dim1=-2, dim2=-1)
+    diagonal.add_(damping - diagonal.amin(-1, keepdim=True).clamp_max(0))
     root, info = torch.linalg.cholesky_ex(matrix)
     half = torch.linalg.solve_triangular(root, gradient.unsqueeze(-1), upper=False)
     step = torch.linalg.solve_triangular(root.mT, half, upper=True).squeeze(-1)

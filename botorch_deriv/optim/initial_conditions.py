@@ -1,6 +1,7 @@
 """Starting batches in which every point has a chance to win."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,15 +12,17 @@ from botorch.optim.initializers import gen_batch_initial_conditions
 from botorch.utils.transforms import is_ensemble
 from torch import Tensor
 
-from botorch_deriv.acquisition.multipoint_ei import qAnalyticEI
+from botorch_deriv.acquisition.base import Criterion
+from botorch_deriv.acquisition.knowledge_gradient import qDerivKG
 from botorch_deriv.numerics.checks import check_bounds, check_count
+from botorch_deriv.numerics.expected_max import log_expected_max
 from botorch_deriv.optim.greedy import greedy_by_improvement, greedy_by_value
-from botorch_deriv.optim.polish import SEARCH_POINTS
-from botorch_deriv.optim.pool import promising_points
+from botorch_deriv.optim.pool import Score, promising_points
 from botorch_deriv.optim.region import Linear, Nonlinear, Region
 from botorch_deriv.optim.scales import variation_lengths
 
 _SCORED_AT_ONCE = 256
+_SHORT_LIST = 24
 
 
 def greedy_initial_conditions(
@@ -40,7 +43,8 @@ def greedy_initial_conditions(
     A point that cannot be the best of its batch has no gradient, and most points of a random
     batch are like that. Here `raw_samples` single points are scored, the best climb a few
     steps, and each batch takes from those the points that add most to it and to the pending
-    ones. Linear constraints between the points of a batch get BoTorch's random starts instead.
+    ones. For d-KG, expected improvement makes a short list of batches, which d-KG ranks. Linear
+    constraints between the points of a batch get BoTorch's random starts instead.
 
     The arguments are those of `optimize_acqf`. Of `options`, only "seed" is read.
 
@@ -73,30 +77,49 @@ def greedy_initial_conditions(
         )
 
     region = Region(bounds, fixed_features, *linear, nonlinear_inequality_constraints)
-    data = _observed_points(acq_function, bounds)
-    lengths = variation_lengths(acq_function, region.width)
-    is_qei = isinstance(acq_function, qAnalyticEI)
-    criterion = acq_function._as_log(SEARCH_POINTS) if is_qei else acq_function
-    if not is_qei or is_ensemble(acq_function.model):
-
-        def score(X: Tensor) -> Tensor:
-            return torch.cat([criterion(part) for part in X.unsqueeze(-2).split(_SCORED_AT_ONCE)])
-
-        pool, _ = promising_points(score, region, lengths, data, raw_samples, num_restarts, seed)
-        with torch.no_grad():
-            return greedy_by_value(criterion, pool, q, num_restarts)
-
-    pending = bounds[:0] if criterion.X_pending is None else criterion.X_pending.flatten(end_dim=-2)
-    criterion.X_pending = None
-    pool, _ = promising_points(
-        lambda X: criterion(X.unsqueeze(-2)), region, lengths, data, raw_samples, num_restarts, seed
+    survey = partial(
+        promising_points,
+        region=region,
+        lengths=variation_lengths(acq_function, region.width),
+        data=_observed_points(acq_function, bounds),
+        raw_samples=raw_samples,
+        least=num_restarts,
+        seed=seed,
     )
+    criterion = acq_function._for_search() if isinstance(acq_function, Criterion) else acq_function
+    if isinstance(criterion, qDerivKG):
+        # Expected improvement is far cheaper, and near enough to make a short list.
+        starts = _improving(criterion, survey, q, max(num_restarts, _SHORT_LIST // min(q, 2)), seed)
+        with torch.no_grad():
+            return starts[criterion(starts).topk(num_restarts).indices]
+    if isinstance(criterion, Criterion) and not is_ensemble(criterion.model):
+        return _improving(criterion, survey, q, num_restarts, seed)
+
+    def score(X: Tensor) -> Tensor:
+        return torch.cat([criterion(part) for part in X.unsqueeze(-2).split(_SCORED_AT_ONCE)])
+
+    pool = survey(score)
+    with torch.no_grad():
+        return greedy_by_value(criterion, pool, q, num_restarts)
+
+
+def _improving(
+    criterion: Criterion, survey: Callable[[Score], Tensor], q: int, count: int, seed: int
+) -> Tensor:
+    """`count x q x d` batches with a large expected improvement, given the pending points."""
+
+    def score(X: Tensor) -> Tensor:
+        mean, variance, _ = criterion._improvement(X.unsqueeze(-2))
+        return log_expected_max(mean, variance, 1)
+
+    pool = survey(score)
+    pending = pool[:0] if criterion.X_pending is None else criterion.X_pending.flatten(end_dim=-2)
     # Single points that would make a good batch are the most varied starts.
-    shape = (num_restarts, 1) if q == 1 else (q, num_restarts)
+    shape = (count, 1) if q == 1 else (q, count)
     with torch.no_grad():
         mean, covariance, _ = criterion._improvement(torch.cat([pending, pool]))
         picks = greedy_by_improvement(mean, covariance, len(pending), *shape, seed)
-    return pool[picks.view(num_restarts, q)]
+    return pool[picks.view(count, q)]
 
 
 def check_problem(
@@ -107,7 +130,7 @@ def check_problem(
 ) -> None:
     """Refuse what would otherwise fail only after the starts are found."""
     check_count("q", q)
-    if isinstance(acq_function, qAnalyticEI):
+    if isinstance(acq_function, Criterion):
         check_bounds(bounds, acq_function._belief.like)
         acq_function._check_batch_size(q)
     else:

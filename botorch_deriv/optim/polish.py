@@ -11,12 +11,10 @@ from botorch.generation.gen import gen_candidates_scipy
 from botorch.optim.parameter_constraints import evaluate_feasibility
 from torch import Tensor
 
-from botorch_deriv.acquisition.multipoint_ei import qAnalyticEI
+from botorch_deriv.acquisition.base import Criterion
 from botorch_deriv.optim.region import Linear, Nonlinear
 from botorch_deriv.optim.scales import variation_lengths
 
-# The search needs only the way uphill. Its results are then judged by the full rule.
-SEARCH_POINTS = 256
 # L-BFGS-B first assumes unit curvature. A criterion has about that in this share of a lengthscale.
 _UNIT = 0.5
 _TOLERANCE, _MAX_ITERATIONS = 1e-4, 60
@@ -83,9 +81,9 @@ def polish(
     for index, value in (fixed_features or {}).items():
         origin[index], unit[index], lower[index], upper[index] = 0, 1, -torch.inf, torch.inf
         starts[..., index] = value.unsqueeze(-1) if isinstance(value, Tensor) else value
-    criterion = acquisition_function
-    if isinstance(criterion, qAnalyticEI):
-        criterion = criterion._as_log(SEARCH_POINTS)
+    criterion = judge = acquisition_function
+    if isinstance(criterion, Criterion):
+        criterion, judge = criterion._for_search(), criterion._for_ranking()
     rescaled = _Rescaled(criterion, origin, unit)
     starts = (starts - origin) / unit
     rescaled.calibrate(starts)
@@ -95,7 +93,8 @@ def polish(
         rescaled.nonlinear(nonlinear_inequality_constraints),
     )
     options = options or {}
-    is_batched = not any(constraints) and timeout_sec is None and "method" not in options
+    method = options.get("method", "L-BFGS-B")
+    is_batched = not any(constraints) and timeout_sec is None and method == "L-BFGS-B"
     with _stalling_as_convergence():
         U, _ = gen_candidates_scipy(
             starts,
@@ -111,7 +110,7 @@ def polish(
     if nonlinear_inequality_constraints:
         X = _retreat(X, rescaled.points(starts), nonlinear_inequality_constraints)
     with torch.no_grad():
-        return X, acquisition_function(X)
+        return X, judge(X)
 
 
 def _retreat(X: Tensor, starts: Tensor, constraints: Nonlinear) -> Tensor:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from botorch_deriv.numerics.draws import sobol
+from botorch_deriv.numerics.rprop import rprop_sizes
 from botorch_deriv.optim.region import Region
 
 Score = Callable[[Tensor], Tensor]
@@ -25,8 +26,8 @@ def promising_points(
     raw_samples: int,
     least: int,
     seed: int,
-) -> tuple[Tensor, Tensor]:
-    """Points on and around many local maxima of `score`, with their scores, best first.
+) -> Tensor:
+    """Points on and around many local maxima of `score`, best first.
 
     Args:
         score: Maps `m x d` points to m values.
@@ -49,8 +50,7 @@ def promising_points(
             for X, share in zip(sources, (climbers, climbers // 4), strict=False)
         ]
     X, values = _climb(score, region, torch.cat(starts), lengths)
-    order = _ranking(values)
-    return X[order], values[order]
+    return X[_ranking(values)]
 
 
 def _near(data: Tensor, region: Region, seed: int) -> Tensor:
@@ -72,7 +72,7 @@ def _leaders(ranked: Tensor, lengths: Tensor, count: int) -> Tensor:
 
 
 def _climb(score: Score, region: Region, X: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
-    """A few steps of Rprop (Riedmiller and Braun, 1993), which needs no scale for the score.
+    """A few steps of Rprop.
 
     Returns each climber's best point, and some on its way there: a large batch wants a
     maximum's flanks as well as its top.
@@ -88,8 +88,7 @@ def _climb(score: Score, region: Region, X: Tensor, lengths: Tensor) -> tuple[Te
             if not value.requires_grad:
                 break
             sign = torch.autograd.grad(value.sum(), X)[0].nan_to_num(0.0).sign()
-        turn = sign * previous
-        size = torch.where(turn < 0, 0.5 * size, torch.where(turn > 0, 1.2 * size, size))
+        size = rprop_sizes(size, sign, previous)
         X, previous = region.move(path[-1], sign * size), sign
     top, when = torch.stack(values).max(0)
     best = torch.stack(path).take_along_dim(when.view(1, -1, 1), 0)[0]

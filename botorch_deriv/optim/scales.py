@@ -6,7 +6,7 @@ from botorch.acquisition import AcquisitionFunction
 from botorch.exceptions import UnsupportedError
 from torch import Tensor
 
-from botorch_deriv.acquisition.multipoint_ei import qAnalyticEI
+from botorch_deriv.acquisition.base import Criterion
 from botorch_deriv.models.snapshot import snapshot
 
 # Where the model does not say, f is taken to vary over this share of the box.
@@ -20,8 +20,8 @@ def variation_lengths(acq_function: AcquisitionFunction, width: Tensor) -> Tenso
     Fitted lengthscales often differ fiftyfold, and a search that ignores them stops early.
     """
     lengths = None
-    if isinstance(acq_function, qAnalyticEI):
-        lengths = acq_function._belief.correlation_lengths()
+    if isinstance(acq_function, Criterion):
+        lengths = acq_function._correlation_lengths()
     else:
         with suppress(UnsupportedError):
             lengths = snapshot(getattr(acq_function, "model", None)).correlation_lengths()

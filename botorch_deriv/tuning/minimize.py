@@ -28,6 +28,7 @@ def minimize(
     x0: Any = None,
     batch_size: int = 1,
     acquisition: str = "auto",
+    noisy: bool | None = None,
     seed: int | None = None,
     device: torch.device | str | None = None,
     progress: bool = True,
@@ -44,13 +45,14 @@ def minimize(
         jac: True, False, or a function that returns the gradient. NaN marks an unknown partial.
         x0: A point, or rows of points, to evaluate first.
         batch_size: How many points to choose at once, at most 1,024.
-        acquisition: As for `Optimizer`.
+        acquisition: "auto", "qei", "dkg" or "directional", as for `Optimizer`.
+        noisy: If True, the answer is the posterior mean's minimum, not the best observation.
         seed: Makes the run repeatable.
         device: Where the model computes.
         progress: Whether to show a progress bar.
 
     Returns:
-        The best observation as `x` and `fun`, with `nfev` and the history as `X` and `y`.
+        The answer as `x` and `fun`, with `nfev` and the history as `X` and `y`.
 
     Raises:
         RuntimeError: If the first ten evaluations all fail, or all of a smaller budget.
@@ -59,7 +61,7 @@ def minimize(
         >>> result = minimize(lambda x: (x @ x, 2 * x), [(-1, 2)] * 3, budget=20, jac=True)
     """
     objective = Objective(fun, jac)
-    optimizer = Optimizer(bounds, acquisition=acquisition, seed=seed, device=device)
+    optimizer = Optimizer(bounds, acquisition=acquisition, noisy=noisy, seed=seed, device=device)
     check_count("budget", budget, most=MAX_ROWS)
     check_count("batch_size", batch_size, most=MAX_BATCH)
     starts = [] if x0 is None else list(optimizer._space.points("x0", x0))
@@ -68,8 +70,12 @@ def minimize(
 
     def points() -> Iterator[Array]:
         yield from starts
-        for done in range(len(starts), budget, batch_size):
-            yield from optimizer.ask(min(batch_size, budget - done))
+        # Without noise the answer is an observation, and d-KG does not try to make a good one.
+        saves_one = acquisition in ("dkg", "directional") and not noisy and len(starts) < budget
+        for done in range(len(starts), budget - saves_one, batch_size):
+            yield from optimizer.ask(min(batch_size, budget - saves_one - done))
+        if saves_one:
+            yield optimizer._ask_last()
 
     best = np.inf
     with tqdm(total=budget, unit="evaluation", disable=not progress) as bar:

@@ -1,5 +1,7 @@
 """Ask and tell."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -10,25 +12,26 @@ from botorch_deriv.models.validation import MAX_ROWS
 from botorch_deriv.numerics.checks import check_count, checked_device
 from botorch_deriv.numerics.device import seeded
 from botorch_deriv.numerics.draws import sobol
-from botorch_deriv.tuning.proposals import design_size, qei_batch
+from botorch_deriv.optim.recommend import recommend
+from botorch_deriv.tuning.history import History
+from botorch_deriv.tuning.proposals import ACQUISITIONS, design_size, next_batch, unit_cube
 from botorch_deriv.tuning.space import Array, Space, as_array
-from botorch_deriv.tuning.surrogate import fit_surrogate
+from botorch_deriv.tuning.surrogate import Surrogate, fit_surrogate
 
 MAX_BATCH = 1024
-_ACQUISITIONS = ("auto", "qei")
-# A told point settles a pending one this close, in shares of the box, as after rounding.
-_SAME_POINT = 1e-3
 
 
 class Optimizer:
     """Minimise a function that you evaluate yourself, with or without its gradient.
 
-    The first points fill the box. Later ones maximise analytic qEI on a `DerivGP`. Results may
+    The first points fill the box. Later ones maximise an acquisition on a `DerivGP`. Results may
     be told in any order, and for points that were never asked for.
 
     Args:
         bounds: A `(low, high)` pair for each input, or SciPy's `Bounds`. Equal ends fix an input.
-        acquisition: "qei", or "auto" for the library's choice, which is "qei".
+        acquisition: "qei" for analytic qEI, "dkg" for d-KG, or "auto", which is "qei".
+            "directional" is d-KG that keeps one chosen directional derivative of each gradient.
+        noisy: If True, points may repeat, and the answer is the posterior mean's minimum.
         seed: Makes the run repeatable. The global random state is neither used nor changed.
         device: Where the model computes. The default is the CPU.
 
@@ -44,35 +47,40 @@ class Optimizer:
         bounds: Any,
         *,
         acquisition: str = "auto",
+        noisy: bool | None = None,
         seed: int | None = None,
         device: torch.device | str | None = None,
     ) -> None:
         self._space = Space(bounds)
-        if acquisition not in _ACQUISITIONS:
-            raise ValueError(f"acquisition is {acquisition!r}. Choose from {_ACQUISITIONS}.")
+        if acquisition not in ACQUISITIONS:
+            raise ValueError(f"acquisition is {acquisition!r}. Choose from {ACQUISITIONS}.")
+        if noisy not in (True, False, None):
+            raise ValueError(f"noisy is {noisy!r}. Pass True or False. The level is learned.")
         if seed is not None:
             check_count("seed", seed, least=0)
         self._entropy = np.random.SeedSequence(seed).entropy
         self._device = checked_device(device)
-        self._X = self._gradients = self._pending = np.empty((0, self._space.num_inputs))
-        self._y = np.empty(0)
-        self._num_designed = 0
+        self._acquisition, self._noisy = acquisition, bool(noisy)
+        self._history, self._num_designed = History(self._space), 0
 
     def ask(self, n: int = 1) -> Array:
         """`n x d` points to evaluate, at most 1,024. They are pending until they are told."""
         check_count("n", n, most=MAX_BATCH)
-        count = len(self._y) + len(self._pending)
+        history, d = self._history, self._space.num_axes
+        count = len(history.y) + len(history.pending)
         if count + n > MAX_ROWS:
             raise ValueError(
                 f"n is {n}, after {count:,} points, but a run holds at most {MAX_ROWS:,}. "
                 "Tell the best points to a new Optimizer."
             )
-        space, has_gradients = self._space, bool(np.isfinite(self._gradients).any())
-        if count < design_size(space.num_axes, has_gradients) or np.isfinite(self._y).sum() < 2:
-            X = self._design(n)
+        if (
+            count < design_size(d, bool(history.known_partials()))
+            or np.isfinite(history.y).sum() < 2
+        ):
+            X, directions = self._design(n), np.full((n, d), np.nan)
         else:
-            X = self._propose(n, self._seed(count))
-        self._pending = np.concatenate([self._pending, X])
+            X, directions = self._propose(n, count)
+        history.expect(X, directions)
         return X
 
     def tell(self, x: Any, y: Any, grad: Any = None) -> None:
@@ -94,34 +102,40 @@ class Optimizer:
                 f"grad has shape {gradients.shape}, but x has {len(X)} points of {X.shape[1]} "
                 "inputs. Give one partial for each, with NaN where it is not known."
             )
-        values, gradients = values.reshape(-1), gradients.reshape(X.shape)
-        values[~np.isfinite(values)] = np.nan
-        gradients[~np.isfinite(gradients) | np.isnan(values)[:, None]] = np.nan
-        self._X, self._y = np.concatenate([self._X, X]), np.concatenate([self._y, values])
-        self._gradients = np.concatenate([self._gradients, gradients])
-        for point in self._space.to_cube(X):
-            distance = np.abs(self._space.to_cube(self._pending) - point).max(-1)
-            if np.any(distance <= _SAME_POINT):
-                self._pending = np.delete(self._pending, distance.argmin(), axis=0)
+        self._history.record(X, values.reshape(-1), gradients.reshape(X.shape))
 
     def result(self) -> OptimizeResult:
-        """The best observation as `x` and `fun`, with `nfev` and the history `X` and `y`.
+        """The answer as `x` and `fun`, with `nfev` and the history `X` and `y`.
 
+        The answer is the best observation or, in a noisy run, the posterior mean's minimum.
         Failed evaluations are NaN in `y`. Until one succeeds, so are `x` and `fun`, and `success`
         is False.
         """
-        failures = int(np.isnan(self._y).sum())
-        success = failures < len(self._y)
-        best = np.nanargmin(self._y) if success else None
+        X, y = self._history.X, self._history.y
+        successes = int(np.isfinite(y).sum())
+        x, fun = np.full(self._space.num_inputs, np.nan), np.nan
+        if self._noisy and successes > 1:
+            x, fun = self._predicted_best()
+        elif successes:
+            x, fun = X[np.nanargmin(y)].copy(), float(np.nanmin(y))
         return OptimizeResult(
-            x=self._X[best].copy() if success else np.full(self._space.num_inputs, np.nan),
-            fun=float(self._y[best]) if success else np.nan,
-            nfev=len(self._y),
-            X=self._X.copy(),
-            y=self._y.copy(),
-            success=success,
-            message=f"{len(self._y)} evaluations, of which {failures} failed.",
+            x=x,
+            fun=fun,
+            nfev=len(y),
+            X=X.copy(),
+            y=y.copy(),
+            success=successes > 0,
+            message=f"{len(y)} evaluations, of which {len(y) - successes} failed.",
         )
+
+    def _ask_last(self) -> Array:
+        """The point to end on. d-KG leaves it to this one to collect what it has learned."""
+        history = self._history
+        if np.isfinite(history.y).sum() > 1:
+            x, _ = self._predicted_best()
+            if not (x == history.X).all(-1).any():
+                return x
+        return self.ask()[0]
 
     def _design(self, n: int) -> Array:
         """The next points of the run's one Sobol sequence."""
@@ -130,21 +144,36 @@ class Optimizer:
         U = sobol(self._num_designed, self._space.num_axes, self._seed(0), like)
         return self._space.from_cube(U[-n:].numpy())
 
-    def _propose(self, n: int, seed: int) -> Array:
-        space = self._space
-        U, gradients = space.to_cube(self._X), space.gradients_to_cube(self._gradients)
-        pending = torch.from_numpy(space.to_cube(self._pending)).to(self._device)
-        # The caller may be inside no_grad or inference_mode.
-        with seeded(seed), torch.inference_mode(False), torch.enable_grad():
-            model = fit_surrogate(U, self._y, gradients, self._device)
-            X = space.from_cube(qei_batch(model, pending.clone(), n).cpu().numpy())
+    def _propose(self, n: int, step: int) -> tuple[Array, Array]:
+        space, history = self._space, self._history
+        with self._surrogate(step) as surrogate:
+            pending = torch.from_numpy(space.to_cube(history.pending)).to(self._device)
+            batch = next_batch(
+                self._acquisition, surrogate.model, history.known_partials(), pending, n
+            )
+        U, directions = (part.cpu().numpy() for part in batch)
+        X = space.from_cube(U)
         # A model that is sure of a corner asks for it again and again, and would learn nothing.
-        known = {tuple(x) for x in (*self._X, *self._pending)}
+        known = {tuple(x) for x in (*history.X, *history.pending)}
         for x in X:
-            if tuple(x) in known:
+            if tuple(x) in known and not self._noisy:
                 x[:] = self._design(1)[0]
             known.add(tuple(x))
-        return X
+        return X, directions
+
+    def _predicted_best(self) -> tuple[Array, float]:
+        with self._surrogate(len(self._history.y)) as surrogate:
+            point, value = recommend(surrogate.model, unit_cube(surrogate.model), maximize=False)
+        x = self._space.from_cube(point.cpu().numpy()[None])[0]
+        return x, surrogate.lowest + surrogate.span * value.item()
+
+    @contextmanager
+    def _surrogate(self, step: int) -> Iterator[Surrogate]:
+        """A fresh fit, under this step's seed, and with autograd on whatever the caller's mode."""
+        table = self._history.table(directional=self._acquisition == "directional")
+        with seeded(self._seed(step)), torch.inference_mode(False), torch.enable_grad():
+            # The mean of a noisy logarithm is not the logarithm of the mean.
+            yield fit_surrogate(table, self._device, warp=not self._noisy)
 
     def _seed(self, step: int) -> int:
         return int(np.random.SeedSequence(self._entropy, spawn_key=(step,)).generate_state(1)[0])

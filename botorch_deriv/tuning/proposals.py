@@ -3,12 +3,15 @@
 import torch
 from torch import Tensor
 
+from botorch_deriv.acquisition.directional_kg import qDirectionalKG
+from botorch_deriv.acquisition.knowledge_gradient import qLogDerivKG
 from botorch_deriv.acquisition.multipoint_ei import qLogAnalyticEI
 from botorch_deriv.models.deriv_gp import DerivGP
-from botorch_deriv.optim.suggest import suggest
+from botorch_deriv.optim.suggest import suggest, suggest_with_direction
 
-# qEI's cost grows as q³, so no more points than this are considered jointly.
-_JOINT = 16
+ACQUISITIONS = ("auto", "qei", "dkg", "directional")
+# Costs grow as the cube of these, so no more points, or d-KG's numbers, are considered jointly.
+_JOINT_POINTS, _JOINT_NUMBERS = 16, 256
 
 
 def design_size(d: int, has_gradients: bool) -> int:
@@ -16,22 +19,45 @@ def design_size(d: int, has_gradients: bool) -> int:
     return min(d + 2, 6) if has_gradients else min(2 * d + 2, 12)
 
 
-def qei_batch(model: DerivGP, pending: Tensor, n: int) -> Tensor:
-    """`n x d` points that improve most on the lowest posterior mean at the data.
+def unit_cube(model: DerivGP) -> Tensor:
+    point = model.train_inputs[0][0]
+    return torch.stack([torch.zeros_like(point), torch.ones_like(point)])
+
+
+def next_batch(
+    acquisition: str, model: DerivGP, partials: list[int], pending: Tensor, n: int
+) -> tuple[Tensor, Tensor]:
+    """`n x d` points and as many directions, which are NaN unless the acquisition chooses them.
 
     Pending points that do not fit into the joint criterion are taken to turn out as predicted.
     """
-    cube = torch.stack([pending.new_zeros(pending.shape[-1]), pending.new_ones(pending.shape[-1])])
-    batches = []
-    for start in range(0, n, _JOINT):
-        q = min(n - start, _JOINT)
-        if (excess := len(pending) + q - _JOINT) > 0:
+    numbers = 1 + len(partials) if acquisition == "dkg" else 1
+    joint = max(1, min(_JOINT_POINTS, _JOINT_NUMBERS // numbers))
+    batches, directions = [], []
+    for start in range(0, n, joint):
+        q = min(n - start, joint)
+        if (excess := len(pending) + q - joint) > 0:
             believed, pending = pending[:excess], pending[excess:]
             model = model.condition_on_observations(believed, model.posterior(believed).mean)
-        best = model.posterior(model.train_inputs[0].unsqueeze(-2)).mean.min()
-        criterion = qLogAnalyticEI(
-            model, best, maximize=False, X_pending=pending if len(pending) else None
+        X, direction = _joint_batch(acquisition, model, partials, pending, q)
+        batches.append(X)
+        directions.append(
+            torch.full_like(X, torch.nan) if direction is None else direction.expand_as(X)
         )
-        batches.append(suggest(criterion, cube, q)[0])
-        pending = torch.cat([pending, batches[-1]])
-    return torch.cat(batches)
+        pending = torch.cat([pending, X])
+    return torch.cat(batches), torch.cat(directions)
+
+
+def _joint_batch(
+    acquisition: str, model: DerivGP, partials: list[int], pending: Tensor, q: int
+) -> tuple[Tensor, Tensor | None]:
+    cube, waiting = unit_cube(model), pending if len(pending) else None
+    if acquisition in ("auto", "qei"):
+        best = model.posterior(model.train_inputs[0].unsqueeze(-2)).mean.min()
+        improvement = qLogAnalyticEI(model, best, maximize=False, X_pending=waiting)
+        return suggest(improvement, cube, q)[0], None
+    if acquisition == "directional" and partials:
+        along = qDirectionalKG(model, cube, observe=partials, maximize=False, X_pending=waiting)
+        return suggest_with_direction(along, cube, q)[:2]
+    gain = qLogDerivKG(model, cube, observe=partials, maximize=False, X_pending=waiting)
+    return suggest(gain, cube, q)[0], None

@@ -1,6 +1,7 @@
 """The model behind a run: a `DerivGP` of the objective, on the scale that suits it best."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -16,42 +17,59 @@ _MAX_ROWS_WITH_GRADIENTS = 4000
 _LINEAR_SHARES = (0.5, 0.15)
 
 
-def fit_surrogate(U: Array, y: Array, gradients: Array, device: torch.device) -> DerivGP:
-    """A fitted model of an increasing function of the objective, on the unit cube.
+@dataclass(frozen=True)
+class Table:
+    """Results in the unit cube, shaped as `DerivGP` takes them, except that y is a vector."""
 
-    A failed evaluation, whose y is NaN, counts as the worst so far, which steers the search away.
-    """
-    y = np.where(np.isnan(y), np.nanmax(y), y)
-    span = np.ptp(y) or np.abs(np.nan_to_num(gradients)).max() or 1.0
-    y, gradients = (y - y.min()) / span, gradients / span
+    U: Array
+    y: Array
+    slopes: Array
+    directions: Array | None
+
+
+@dataclass(frozen=True)
+class Surrogate:
+    """A model of `(y − lowest) / span` or, if warping was allowed, an increasing function of it."""
+
+    model: DerivGP
+    lowest: float
+    span: float
+
+
+def fit_surrogate(table: Table, device: torch.device, warp: bool) -> Surrogate:
+    """A failed evaluation counts as the worst so far, which steers the search away."""
+    y = np.where(np.isnan(table.y), np.nanmax(table.y), table.y)
+    lowest, span = y.min(), np.ptp(y) or np.abs(np.nan_to_num(table.slopes)).max() or 1.0
+    y, slopes = (y - lowest) / span, table.slopes / span
     order = y.argsort(kind="stable")
-    rows = len(y) + np.isfinite(gradients[order]).sum(-1).cumsum()
-    gradients[order[rows > _MAX_ROWS_WITH_GRADIENTS]] = np.nan
-    fits = (_fit(U, warped, slope, gradients, device) for warped, slope in _warps(y))
-    return max(fits, key=lambda fit: fit[1])[0]
+    rows = len(y) + np.isfinite(slopes[order]).sum(-1).cumsum()
+    slopes[order[rows > _MAX_ROWS_WITH_GRADIENTS]] = np.nan
+    fits = (
+        _fit(replace(table, y=warped, slopes=stretch[:, None] * slopes), stretch, device)
+        for warped, stretch in _warps(y, _LINEAR_SHARES if warp else ())
+    )
+    return Surrogate(max(fits, key=lambda fit: fit[1])[0], float(lowest), float(span))
 
 
-def _warps(y: Array) -> Iterator[tuple[Array, Array]]:
-    """Scales for values from 0 to 1, each with its slope there.
+def _warps(y: Array, shares: tuple[float, ...]) -> Iterator[tuple[Array, Array]]:
+    """Scales for values from 0 to 1, each with its derivative there.
 
     Losses often span orders of magnitude, and a stationary GP then sees nothing but the peaks.
     """
     yield y, np.ones_like(y)
-    for knee in np.quantile(y, _LINEAR_SHARES):
+    for knee in np.quantile(y, shares):
         if knee > 1e-100:
             yield np.log1p(y / knee), 1 / (knee + y)
 
 
-def _fit(
-    U: Array, warped: Array, slope: Array, gradients: Array, device: torch.device
-) -> tuple[DerivGP, float]:
+def _fit(table: Table, stretch: Array, device: torch.device) -> tuple[DerivGP, float]:
     """The model, and its log density at the data as they were before warping."""
-    tables = (U, warped[:, None], slope[:, None] * gradients)
-    X, Y, dY = (torch.from_numpy(table).to(device) for table in tables)
-    model = DerivGP(X, Y, train_dY=dY)
+    X, y, dY = (torch.from_numpy(part).to(device) for part in (table.U, table.y, table.slopes))
+    directions = None if table.directions is None else torch.from_numpy(table.directions).to(device)
+    model = DerivGP(X, y.unsqueeze(-1), train_dY=dY, directions=directions)
     fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
-    # A point's value and each of its partials are stretched by the same factor.
-    rows = 1 + np.isfinite(gradients).sum(-1)
-    log_jacobian = rows @ np.log(slope / model.outcome_transform.stdvs.item())
+    # A point's value and each of its derivatives are stretched by the same factor.
+    rows = 1 + np.isfinite(table.slopes).sum(-1)
+    log_jacobian = rows @ np.log(stretch / model.outcome_transform.stdvs.item())
     with torch.no_grad():
         return model, log_jacobian - rows.sum() * model.compute_custom_loss().item()

@@ -47,6 +47,35 @@ def test_values_alone_some_partials_and_batches(arguments):
     assert run(budget=16, **arguments).fun < 1e-3 * RANGE
 
 
+@pytest.mark.parametrize("acquisition", ["dkg", "directional"])
+@pytest.mark.parametrize(
+    "fun",
+    [
+        quadratic,
+        lambda x: (quadratic(x)[0], [None, quadratic(x)[1][1]]),
+        lambda x: (quadratic(x)[0], None),
+    ],
+)
+def test_the_knowledge_gradient_ends_on_its_best_guess(fun, acquisition):
+    result = run(fun, budget=13, batch_size=4, acquisition=acquisition)
+    assert result.nfev == 13
+    assert result.y[-1] < 1e-3 * RANGE
+
+
+@pytest.mark.parametrize("acquisition", ["qei", "dkg"])
+def test_a_noisy_run_answers_with_the_posterior_mean(acquisition):
+    noise = np.random.default_rng(0)
+
+    def fun(x):
+        value, gradient = quadratic(x)
+        return 100 + value + noise.normal(0, 0.5), gradient + noise.normal(0, 0.5, 2)
+
+    result = run(fun, budget=20, batch_size=4, acquisition=acquisition, noisy=True)
+    assert quadratic(result.x)[0] < 0.01 * RANGE
+    assert result.fun == pytest.approx(100, abs=0.35)  # Three standard errors of 20 values.
+    assert result.fun > result.y.min()
+
+
 def test_values_that_span_many_orders_of_magnitude():
     def steep(x):
         value, gradient = quadratic(x)
@@ -180,6 +209,7 @@ def test_a_function_of_the_wrong_form_is_refused_at_once(arguments, message):
         ({"x0": np.zeros((9, 2))}, "budget is 8"),
         ({"jac": "2-point"}, "jac"),
         ({"acquisition": "best"}, "acquisition"),
+        ({"noisy": 0.3}, "noisy"),
         ({"seed": 1.5}, "seed"),
         ({"device": "abacus"}, "device"),
         ({"device": "cuda:99"}, "device"),

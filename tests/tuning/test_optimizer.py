@@ -13,6 +13,11 @@ def ripple(X):
     return np.sin(5 * X).sum(-1), 5 * np.cos(5 * X)
 
 
+def model_of(U, y, gradients):
+    table = surrogate.Table(U, y, gradients, None)
+    return surrogate.fit_surrogate(table, torch.device("cpu"), warp=True).model
+
+
 def started(n=6, d=2):
     optimizer = Optimizer([(0, 2)] * d, seed=0)
     X = optimizer.ask(n)
@@ -48,7 +53,7 @@ def test_a_rounded_point_settles_the_pending_one():
     optimizer = Optimizer([(0.1, 0.3)] * 2, seed=0)
     optimizer.tell(optimizer.ask(3).round(5)[::-1], [1, 2, 3])
     optimizer.tell(torch.tensor([0.3, 0.1]), 0)
-    assert len(optimizer._pending) == 0
+    assert len(optimizer._history.pending) == 0
     assert optimizer.result().x[0] == 0.3
 
 
@@ -100,7 +105,7 @@ def test_a_long_run_keeps_the_gradients_of_its_best_points(monkeypatch):
     monkeypatch.setattr(surrogate, "_MAX_ROWS_WITH_GRADIENTS", 16)
     U = np.random.default_rng(0).random((10, 2))
     y, gradients = ripple(U)
-    observed = surrogate.fit_surrogate(U, y, gradients, torch.device("cpu"))._data.observed()
+    observed = model_of(U, y, gradients)._data.observed()
     assert observed[:, 0].all()
     assert set(np.flatnonzero(observed[:, 1].numpy())) == set(y.argsort()[:3])
 
@@ -112,6 +117,20 @@ def test_the_surrogate_is_logarithmic_only_where_that_fits_better(steepness):
     if steepness:
         y = np.exp(steepness * y)
         gradients = steepness * y[:, None] * gradients
-    targets = surrogate.fit_surrogate(U, y, gradients, torch.device("cpu")).train_targets.numpy()
+    targets = model_of(U, y, gradients).train_targets.numpy()
     assert np.array_equal(targets.argsort(), y.argsort())
     assert (np.corrcoef(targets, y)[0, 1] > 0.999) == (steepness == 0)
+
+
+def test_a_directional_run_keeps_two_rows_a_point():
+    optimizer = Optimizer([(0, 1), (0, 2), (5, 5), (0, 3)], acquisition="directional", seed=0)
+    for n in (5, 3):
+        X = optimizer.ask(n)[::-1]
+        optimizer.tell(X, *ripple(X))
+    table = optimizer._history.table(directional=True)
+    directions, gradients = table.directions[:, 0], ripple(optimizer.result().X)[1][:, [0, 1, 3]]
+    assert table.slopes.shape == (8, 1)
+    assert np.allclose(table.slopes[:, 0], (directions * gradients * [1, 2, 3]).sum(-1))
+    assert np.array_equal(directions[:5], np.eye(3)[[0, 1, 2, 0, 1]])
+    assert np.array_equal(directions[5:], directions[[5, 5, 5]])
+    assert np.linalg.norm(directions[5]) == pytest.approx(1)

@@ -1,0 +1,87 @@
+"""What our batch acquisitions share."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from copy import copy
+from typing import Any, Self
+
+from botorch.acquisition import AcquisitionFunction
+from botorch.models.model import Model
+from torch import Tensor
+
+from botorch_deriv.acquisition.belief import Belief
+from botorch_deriv.numerics.checks import check_finite, check_points
+from botorch_deriv.numerics.tensors import map_tensors
+
+
+class Criterion(AcquisitionFunction):
+    """A positive criterion that is computed in logs, from a belief that is fixed at the start."""
+
+    X_pending: Tensor | None
+
+    def __init__(
+        self, model: Model, belief: Belief, maximize: bool, X_pending: Tensor | None
+    ) -> None:
+        super().__init__(model)
+        self._belief, self._sign = belief, 1.0 if maximize else -1.0
+        self.register_buffer("X_pending", None, persistent=False)
+        self.set_X_pending(X_pending)
+
+    def set_X_pending(self, X_pending: Tensor | None = None) -> None:
+        """Replace the points that are being evaluated."""
+        if X_pending is not None:
+            check_points("X_pending", X_pending, self._belief.like)
+            check_finite("X_pending", X_pending, "Remove that point.")
+        super().set_X_pending(X_pending)
+
+    @abstractmethod
+    def _check_batch_size(self, q: int) -> None:
+        """Refuse a batch that is too large, counting the pending points."""
+
+    @property
+    @abstractmethod
+    def _incumbent(self) -> Tensor:
+        """The value that a good point is likely to beat."""
+
+    def _improvement(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The mean and covariance of each point's gain on the incumbent, and their unit."""
+        mean, covariance, unit = self._belief.excess(X, self._incumbent)
+        return self._sign * mean, covariance, unit
+
+    @property
+    def _num_pending(self) -> int:
+        return 0 if self.X_pending is None else self.X_pending.shape[-2]
+
+    def _correlation_lengths(self) -> Tensor | None:
+        return self._belief.correlation_lengths()
+
+    def _check_points(self, X: Tensor) -> None:
+        check_points("X", X, self._belief.like)
+        self._check_batch_size(X.shape[-2])
+
+    def _reported(self, log_value: Tensor) -> Tensor:
+        return log_value if self._log else log_value.exp()
+
+    def _twin(self) -> Self:
+        """A copy that shares the belief, and has pending points of its own."""
+        twin = copy(self)
+        twin._buffers = dict(self._buffers)
+        return twin
+
+    def _as_log(self) -> Self:
+        twin = self._twin()
+        twin._log = True
+        return twin
+
+    def _for_search(self) -> Self:
+        """The log twin, only as accurate as a local search needs."""
+        return self._as_log()
+
+    def _for_ranking(self) -> Self:
+        """A twin whose errors the search cannot have exploited."""
+        return self
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Self:
+        """Make `.to()` reach the tensors that are neither parameters nor buffers."""
+        self.__dict__.update({name: map_tensors(fn, value) for name, value in vars(self).items()})
+        return super()._apply(fn, *args, **kwargs)

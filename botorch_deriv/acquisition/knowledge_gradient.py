@@ -1,0 +1,171 @@
+"""The knowledge gradient of values and derivatives."""
+
+from collections.abc import Sequence
+from typing import Self
+
+import torch
+from botorch.models.model import Model
+from botorch.utils.transforms import t_batch_mode_transform
+from torch import Tensor
+
+from botorch_deriv.acquisition.base import Criterion
+from botorch_deriv.acquisition.belief import FactorBelief
+from botorch_deriv.acquisition.landscape import Landscape
+from botorch_deriv.acquisition.observed import observed_partials, sites_at
+from botorch_deriv.acquisition.outlook import Effort, Outlook
+from botorch_deriv.kernels.functionals import Sites
+from botorch_deriv.models.future_noise import future_noise
+from botorch_deriv.numerics.checks import check_count
+from botorch_deriv.numerics.chunks import map_slices
+from botorch_deriv.numerics.draws import balanced_normals
+from botorch_deriv.numerics.tensors import join
+
+MAX_OBSERVED, MAX_FANTASIES = 1024, 2**16
+_EFFORT, _SEARCH_EFFORT = Effort(2, 1, steps=4), Effort(1, 1, steps=3)
+_FEWEST_FANTASIES, _RANKING_FANTASIES = 64, 512
+
+
+class qDerivKG(Criterion):
+    """The expected rise in the posterior mean's maximum, from a batch's values and derivatives.
+
+    This is d-KG (Wu, Poloczek, Wilson and Frazier, 2017), in the outcome's units, and never
+    negative. Each future mean is maximised over the whole box, so X holds only the batch.
+
+    Args:
+        model: A `DerivGP`, or a `SingleTaskGP` made of modules that it supports. It is read
+            once, here, and later changes to it are not seen.
+        bounds: The `2 x d` box from which the final answer will be chosen.
+        observe: What comes with each value: "gradient", "value" for nothing, or a list of the
+            partials' indices. A batch and its pending points yield at most 1,024 numbers.
+        num_fantasies: How many outcomes to average, at most 65,536. None picks enough for the
+            numbers that the batch yields.
+        gradient_noise: The variance of a future partial, or one for each input, in the user's
+            units. The default is the past ones', or else the values' signal-to-noise ratio.
+        seed: Fixes the fantasies, so that the criterion is deterministic.
+        maximize: If False, the gain is a fall in the mean's minimum.
+        X_pending: `m x d` points that are being evaluated.
+
+    Example:
+        >>> X, gain = suggest(qDerivKG(model, bounds), bounds, q=4)
+    """
+
+    _turn = _least_fantasies = _least_partials = 0
+    _fantasies_per_number = 6
+
+    @torch.inference_mode(False)
+    def __init__(
+        self,
+        model: Model,
+        bounds: Tensor,
+        *,
+        observe: str | Sequence[int] = "gradient",
+        num_fantasies: int | None = None,
+        gradient_noise: float | Tensor | None = None,
+        seed: int = 0,
+        maximize: bool = True,
+        X_pending: Tensor | None = None,
+    ) -> None:
+        if num_fantasies is not None:
+            check_count("num_fantasies", num_fantasies, least=2, most=MAX_FANTASIES)
+        check_count("seed", seed, least=0, most=2**62)
+        landscape = Landscape.of(model, bounds, maximize)
+        super().__init__(model, FactorBelief(landscape.factor), maximize, X_pending)
+        self._landscape = landscape
+        self._partials = observed_partials(observe, landscape.bounds)
+        if len(self._partials) < self._least_partials:
+            raise ValueError("observe names no partial, so there is no direction. Use qDerivKG.")
+        self._noise = future_noise(model, landscape.factor, gradient_noise)
+        self._num_fantasies, self._seed, self._effort = num_fantasies, int(seed), _EFFORT
+        self._top = landscape.top()[1]
+
+    @t_batch_mode_transform()
+    def forward(self, X: Tensor) -> Tensor:
+        """The criterion for each of `... x q x d` batches."""
+        log_value = self._log_gain(sites_at(self._model_points(X), self._partials))
+        return self._reported(log_value.view(X.shape[:-2]))
+
+    def _model_points(self, X: Tensor) -> Tensor:
+        """`b x q x d`, with the pending points, in the model's units."""
+        self._check_points(X)
+        X = X if self.X_pending is None else join([X, self.X_pending], -2)
+        return self._landscape.factor.units.inputs(X).reshape(-1, *X.shape[-2:])
+
+    def _log_gain(self, sites: Sites) -> Tensor:
+        scene, (b, q, d) = self._landscape, sites.X.shape
+        m, (rows, pool) = q * (1 + sites.num_derivatives), scene.pool_covariance.shape
+        default = max(_FEWEST_FANTASIES, self._fantasies_per_number * m)
+        count = max(self._num_fantasies or default, self._least_fantasies)
+        draws = balanced_normals(count, m, self._seed + self._turn, sites.X.dtype, sites.X.device)
+        # The numbers held for one fantasy, and for one batch whatever its fantasies.
+        starts = self._effort.pool_starts + self._effort.batch_starts
+        centres = q + len(scene.factor.blocks[0].data.X)
+        each = pool + 2 * rows + d * (centres * (4 + 6 * starts + 3 * q) + 8 * starts * d)
+        shared = 8 * (m + q * d) * (rows + pool + m)
+
+        def log_gain(part: slice) -> Tensor:
+            outlook = Outlook.of(scene, sites.batches(part), self._noise)
+            gains = map_slices(
+                lambda some: outlook.gains(draws[some], self._effort).sum(-1),
+                len(draws),
+                each * len(outlook.on_batch),
+                draws,
+            )
+            total = torch.stack(gains).sum(0)
+            is_seen = total > 0
+            sampled = (total.where(is_seen, 1.0) / len(draws)).log().where(is_seen, -torch.inf)
+            return sampled.maximum(outlook.log_floor())
+
+        parts = map_slices(log_gain, b, shared + len(draws) * each, draws)
+        return torch.cat(parts) + scene.factor.units.y_scale[0, 0].log()
+
+    @property
+    def _incumbent(self) -> Tensor:
+        return self._top
+
+    def _numbers(self, q: int) -> int:
+        """How many values and derivatives q points yield, with the pending ones."""
+        return (q + self._num_pending) * (1 + len(self._partials))
+
+    def _check_batch_size(self, q: int) -> None:
+        numbers = self._numbers(q)
+        if not 1 <= numbers <= MAX_OBSERVED:
+            raise ValueError(
+                f"q is {q}, with {self._num_pending} pending points, which yields {numbers:,} "
+                f"values and derivatives. d-KG takes 1 to {MAX_OBSERVED:,}. Use smaller batches, "
+                "observe fewer partials, or use qDirectionalKG."
+            )
+
+    def _for_search(self) -> Self:
+        twin = self._as_log()
+        twin._effort = _SEARCH_EFFORT
+        return twin
+
+    def _for_ranking(self) -> Self:
+        twin = self._redrawn(1)
+        twin._least_fantasies = _RANKING_FANTASIES
+        return twin
+
+    def _for_ascent(self, step: int) -> Self:
+        """A twin for one step of a stochastic search. Fresh fantasies need not be as many."""
+        twin = self._for_search()._redrawn(2 + step)
+        twin._fantasies_per_number = 3
+        return twin
+
+    def _redrawn(self, turn: int) -> Self:
+        """A twin with other fantasies. Turn 0 has the user's own."""
+        twin = self._twin()
+        twin._turn, twin._least_fantasies = turn, 0
+        return twin
+
+
+class qLogDerivKG(qDerivKG):
+    """The logarithm of `qDerivKG`, with the same arguments.
+
+    Where no fantasy gains anything it follows an analytic lower bound, and so stays finite, with
+    a gradient that leads back.
+
+    Example:
+        >>> X, log_gain = optimize_acqf(qLogDerivKG(model, bounds), bounds, 4, 4, 64)
+    """
+
+    _log = True

@@ -1,0 +1,48 @@
+"""How noisy the observations that are yet to be made are taken to be."""
+
+import torch
+from botorch.models.model import Model
+from torch import Tensor
+
+from botorch_deriv.models.factor import Factor
+from botorch_deriv.models.noise import mean_gradient_noise
+from botorch_deriv.numerics.checks import refuse_where
+
+
+def future_noise(model: Model, factor: Factor, gradient_noise: float | Tensor | None) -> Tensor:
+    """The `1 + d` variances of a value and its partials, in the model's units.
+
+    They are the learned variances, or the mean of the known ones. A model that has seen no
+    derivative gives each partial the values' signal-to-noise ratio.
+
+    Args:
+        model: What `factor` was taken from.
+        gradient_noise: One variance, or d, in the user's units, to use for the partials.
+    """
+    units, data = factor.units, factor.blocks[0].data
+    value = model.likelihood.noise.mean().view(1)
+    if gradient_noise is not None:
+        partials = _checked(gradient_noise, data.X) * (units.x_scale / units.y_scale)[0].square()
+    elif not data.observed()[:, 1:].any():
+        prior = factor.prior_variances()
+        partials = value * prior[1:] / prior[0]
+    elif (known := mean_gradient_noise(data)) is not None:
+        partials = known
+    else:
+        partials = model.gradient_likelihood.noise
+    return torch.cat([value, partials]).detach()
+
+
+def _checked(gradient_noise: float | Tensor, like: Tensor) -> Tensor:
+    variance, d = (
+        torch.as_tensor(gradient_noise, dtype=like.dtype, device=like.device),
+        like.shape[-1],
+    )
+    if variance.shape not in ((), (1,), (d,)):
+        raise ValueError(
+            f"gradient_noise has shape {tuple(variance.shape)}. Give one variance, or one for "
+            f"each of the {d} inputs."
+        )
+    reason = "A variance must be finite and not negative. Use 0 for exact derivatives."
+    refuse_where(~variance.isfinite() | (variance < 0), "gradient_noise", variance, reason)
+    return variance
