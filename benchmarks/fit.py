@@ -1,6 +1,5 @@
 """Fitting Hartmann-6 at 100 points with gradients: DerivGP against GPyTorch's RBFKernelGrad."""
 
-
 import torch
 from botorch.models.gpytorch import GPyTorchModel
 from gpytorch.distributions import MultitaskMultivariateNormal

@@ -30,7 +30,7 @@ FUNCTIONS = (
 def true_gain(model: Model, bounds: Tensor, observe: str, X: Tensor) -> float:
     """On 4,096 fantasies that no search has seen, with twice the starts and steps."""
     judge = qDerivKG(model, bounds, observe=observe, num_fantasies=4096, seed=2**20)
-    judge._effort = Effort(4, 2, steps=8)
+    judge._effort = Effort(4, 4, steps=8)
     return judge(X).item()
 
 

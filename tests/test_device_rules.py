@@ -146,7 +146,7 @@ def test_nothing_is_read_back(model, criterion, q, monkeypatch):
 
 @pytest.mark.parametrize("q", [1, 4])
 @pytest.mark.parametrize("criterion", ["log qEI", "log d-KG", "directional"])
-@pytest.mark.parametrize("model", ["values", "gradients"])
+@pytest.mark.parametrize("model", MODELS)
 def test_the_operations_do_not_grow_with_the_batch(model, criterion, q, monkeypatch):
     criterion = CRITERIA[criterion](MODELS[model]())
     few, many = (recorded(criterion, rand(b, q, 3), monkeypatch).operations for b in (2, 64))

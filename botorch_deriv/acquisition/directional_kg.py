@@ -15,6 +15,7 @@ from botorch_deriv.numerics.draws import balanced_normals
 from botorch_deriv.numerics.rprop import rprop_sizes
 from botorch_deriv.numerics.tensors import join
 
+# A direction starts as the best of this many fixed ones, and climbs by Rprop.
 _FIXED, _STEPS, _FIRST_STEP = 4, 8, 0.25
 _SHORTEST = 1e-12  # So that a direction exists even where the box has no width.
 

@@ -21,7 +21,7 @@ from botorch_deriv.numerics.draws import balanced_normals
 from botorch_deriv.numerics.tensors import join
 
 MAX_OBSERVED, MAX_FANTASIES = 1024, 2**16
-_EFFORT, _SEARCH_EFFORT = Effort(2, 1, steps=4), Effort(1, 1, steps=3)
+_EFFORT, _SEARCH_EFFORT = Effort(2, 2, steps=4), Effort(1, 1, steps=3)
 _FEWEST_FANTASIES, _RANKING_FANTASIES = 64, 512
 
 

@@ -5,6 +5,7 @@ from botorch.optim import optimize_acqf
 from torch.testing import assert_close
 
 from botorch_deriv import (
+    DerivGP,
     qAnalyticEI,
     qDerivKG,
     qDirectionalKG,
@@ -12,7 +13,7 @@ from botorch_deriv import (
     suggest,
     suggest_with_direction,
 )
-from tests.examples import box, gradient_gp, rand, randn, value_gp
+from tests.examples import box, fitted, gradient_gp, rand, randn, value_gp
 from tests.optim.restrictions import RESTRICTIONS
 from tests.oracles.grid_kg import grid
 
@@ -83,6 +84,19 @@ def test_the_stochastic_search_keeps_fixed_features_and_repeats():
     first, second = (suggest(criterion, box(3), 2, seed=0, **settings) for _ in range(2))
     assert (first[0][:, 1] == 0.3).all()
     assert_close(first, second, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("case", ["one point", "flat", "converged", "no width"])
+@pytest.mark.filterwarnings("error")
+def test_degenerate_problems_give_a_batch(case):
+    X = rand(1 if case == "one point" else 16, 2)
+    X[8:] = 0.4 + 1e-4 * X[8:]
+    height = 0 if case == "flat" else -1
+    Y, dY = height * (X - 0.4).square().sum(-1, keepdim=True), 2 * height * (X - 0.4)
+    bounds = 0.3 + 0 * box(2) if case == "no width" else box(2)
+    batch, log_gain = suggest(qLogDerivKG(fitted(DerivGP(X, Y, train_dY=dY)), bounds), bounds, 2)
+    assert ((bounds[0] <= batch) & (batch <= bounds[1])).all()
+    assert log_gain.isfinite()
 
 
 def test_searches_that_do_not_apply_are_refused():

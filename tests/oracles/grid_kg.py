@@ -32,6 +32,8 @@ def grid_kg(model, Z, directions, noise, points, sign=1):
     )
     means = sign * future.posterior(points[:, None, None]).mean[..., 0, 0].T
     normals = qmc.MultivariateNormalQMC([0] * len(root), seed=0).random(2**15)
-    draws, now, changes = Z.new_tensor(normals), means[0], means[1:] - means[0]
-    futures = (now + part @ changes for part in draws.split(512))
-    return torch.cat([f.amax(-1) - f[:, now.argmax()] for f in futures]).mean()
+    relative = means - means[:, means[0].argmax(), None]
+    draws, now, changes = Z.new_tensor(normals), relative[0], relative[1:] - relative[0]
+    can_win = now + 6 * changes.norm(dim=0) >= 0
+    now, changes = now[can_win], changes[:, can_win]
+    return torch.cat([now.addmm(part, changes).amax(-1) for part in draws.split(32)]).mean()
