@@ -26,6 +26,7 @@ KERNELS = {
         (TensorMaternKernel() + PeriodicKernel(active_dims=(1,))) * RBFKernel() * MaternKernel()
     ),
 }
+TWICE_DIFFERENTIABLE = [name for name in KERNELS if name not in ("matern32", "tensor32", "product")]
 
 
 def rand(*shape, device="cpu"):
@@ -72,6 +73,15 @@ def value_gp(n=10, d=2, device="cpu", dtype=torch.float64):
     model = SingleTaskGP(X, wave(X)[0])
     model.covar_module.lengthscale = 0.3
     return model
+
+
+def mixed_gp(kernel="nested"):
+    X, directions = rand(6, 3), randn(6, 2, 3)
+    Y, gradient = wave(X)
+    dY = (directions * gradient.unsqueeze(-2)).sum(-1)
+    dY[0] = dY[1, 0] = Y[2] = torch.nan
+    modules = {"covar_module": KERNELS[kernel](), "input_transform": Normalize(3)}
+    return DerivGP(X, Y, train_dY=dY, directions=directions, ordinary_kriging=True, **modules)
 
 
 def best_value(model):

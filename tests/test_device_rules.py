@@ -6,15 +6,18 @@ from functools import partial
 
 import pytest
 import torch
-from botorch.models.transforms import Normalize
+from botorch.sampling.pathwise import draw_matheron_paths
 from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from botorch_deriv import (
+    DerivEI,
     DerivGP,
+    LogDerivEI,
     derivative_posterior,
     greedy_initial_conditions,
+    probability_on_boundary,
     qAnalyticEI,
     qDerivKG,
     qDirectionalKG,
@@ -22,15 +25,17 @@ from botorch_deriv import (
     qLogDerivKG,
     sync_free,
 )
+from botorch_deriv.numerics import convex_improvement
 from botorch_deriv.numerics.draws import balanced_normals
 from botorch_deriv.numerics.lattice import lattice_rule
 from tests.examples import (
     KERNELS,
+    TWICE_DIFFERENTIABLE,
     best_value,
     box,
     gradient_gp,
+    mixed_gp,
     rand,
-    randn,
     value_gp,
     wave,
     with_gradients,
@@ -77,15 +82,6 @@ def recorded(criterion, X, monkeypatch):
             patch.setattr(torch.Tensor, name, lambda *_, n=name: recorder.read_backs.append(n))
         with_gradients(criterion, X)
     return recorder
-
-
-def mixed_gp(kernel="nested"):
-    X, directions = rand(6, 3), randn(6, 2, 3)
-    Y, gradient = wave(X)
-    dY = (directions * gradient.unsqueeze(-2)).sum(-1)
-    dY[0] = dY[1, 0] = Y[2] = torch.nan
-    modules = {"covar_module": KERNELS[kernel](), "input_transform": Normalize(3)}
-    return DerivGP(X, Y, train_dY=dY, directions=directions, ordinary_kriging=True, **modules)
 
 
 MODELS = {"values": lambda: value_gp(d=3), "gradients": lambda: gradient_gp(d=3), "mixed": mixed_gp}
@@ -222,3 +218,59 @@ def test_an_acquisition_moves_with_to(criterion, device):
     expected = criterion(X)
     actual = criterion.to(device, torch.float32)(X.to(device, torch.float32))
     assert_close(actual.cpu(), expected.float(), rtol=1e-2, atol=0)
+
+
+@pytest.mark.parametrize("kernel", TWICE_DIFFERENTIABLE)
+def test_deriv_ei_and_sample_paths_take_their_device_from_the_data(kernel):
+    model, X, bounds = mixed_gp(kernel), rand(4, 1, 3), box(3)
+
+    def run():
+        torch.manual_seed(0)
+        linear, quadrature = (LogDerivEI(model, 1.0, method=m) for m in convex_improvement.RULES)
+        return (
+            with_gradients(linear, X),
+            with_gradients(quadrature, X),
+            with_gradients(draw_matheron_paths(model, torch.Size([4])), X),
+            probability_on_boundary(model, bounds, num_paths=4),
+            greedy_initial_conditions(linear, bounds, 1, 2, 16),
+        )
+
+    convex_improvement._tables.cache_clear()
+    with sync_free():
+        with torch.device("meta"):
+            actual = run()
+        assert_close(actual, run(), rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("power", [1, 2])
+@pytest.mark.parametrize("method", convex_improvement.RULES)
+@pytest.mark.parametrize("model", MODELS)
+def test_deriv_ei_reads_nothing_back_in_a_fixed_number_of_operations(
+    model, method, power, monkeypatch
+):
+    criterion, X = LogDerivEI(MODELS[model](), 1.0, method=method, power=power), rand(64, 1, 3)
+    few, many = (recorded(criterion, points, monkeypatch) for points in (X[:2], X))
+    assert few.read_backs == many.read_backs == []
+    assert few.operations == many.operations
+    with sync_free():
+        plain = with_gradients(criterion, X)
+    assert_close(with_gradients(criterion, X), plain)
+
+
+@pytest.mark.parametrize("method", convex_improvement.RULES)
+@pytest.mark.parametrize("model", MODELS)
+def test_deriv_ei_moves_to_float32(model, method, device):
+    criterion, X = DerivEI(MODELS[model](), 1.0, method=method), rand(64, 1, 3)
+    expected = criterion(X)
+    actual = criterion.to(device, torch.float32)(X.to(device, torch.float32))
+    assert relative_error(actual.cpu(), expected) < 1e-3
+
+
+def test_deriv_ei_and_sample_paths_allocate_little():
+    model, X = gradient_gp(n=40, d=6), rand(8192, 1, 6)
+    paths = draw_matheron_paths(model, torch.Size([2]))
+    with torch.no_grad(), Recorder() as recorder:
+        assert LogDerivEI(model, 1.0, method="quadrature")(X).isfinite().all()
+        assert paths(X.view(-1, 2, 1, 6)).shape == (4096, 2, 1)
+        assert paths(X[:, 0]).shape == (2, 8192)
+    assert recorder.largest < 2**25

@@ -23,6 +23,7 @@ EXAMPLES = {
 }
 QEI = "model best_f * power method num_points posterior_transform maximize X_pending"
 KG = "model bounds * observe num_fantasies gradient_noise seed maximize X_pending"
+DERIV_EI = "model best_f * power method posterior_transform maximize"
 # Released signatures. Keywords may be added, and nothing may be moved or removed.
 RELEASED = {
     "DerivGP": "train_X train_Y train_Yvar * train_dY train_dYvar directions covar_module "
@@ -43,6 +44,9 @@ RELEASED = {
     "suggest_with_direction": "acq_function bounds q * seed",
     "ucb_pe": "model bounds q * beta observe gradient_noise maximize seed",
     "sync_free": "*",
+    "DerivEI": DERIV_EI,
+    "LogDerivEI": DERIV_EI,
+    "probability_on_boundary": "model bounds * maximize num_paths seed",
 }
 
 

@@ -1,10 +1,11 @@
-"""What our batch acquisitions share."""
+"""What our acquisitions share."""
 
 from abc import abstractmethod
 from collections.abc import Callable
 from copy import copy
 from typing import Any, Self
 
+import torch
 from botorch.acquisition import AcquisitionFunction
 from botorch.models.model import Model
 from torch import Tensor
@@ -26,6 +27,11 @@ class Criterion(AcquisitionFunction):
         self._belief, self._sign = belief, 1.0 if maximize else -1.0
         self.register_buffer("X_pending", None, persistent=False)
         self.set_X_pending(X_pending)
+
+    @property
+    def maximize(self) -> bool:
+        """Whether larger values of f are better. BoTorch's `sample_around_best` asks."""
+        return self._sign > 0
 
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
         """Replace the points that are being evaluated."""
@@ -85,3 +91,11 @@ class Criterion(AcquisitionFunction):
         """Make `.to()` reach the tensors that are neither parameters nor buffers."""
         self.__dict__.update({name: map_tensors(fn, value) for name, value in vars(self).items()})
         return super()._apply(fn, *args, **kwargs)
+
+
+def checked_level(best_f: float | Tensor, like: Tensor | None) -> Tensor:
+    """A copy of `best_f` in the model's dtype: a buffer would make a Python float float32."""
+    dtype, device = (torch.float64, "cpu") if like is None else (like.dtype, like.device)
+    level = torch.as_tensor(best_f, dtype=dtype, device=device).detach().clone()
+    check_finite("best_f", level, "Leave missing values out when you take the best.")
+    return level.reshape(()) if level.numel() == 1 else level

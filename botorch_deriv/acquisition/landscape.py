@@ -50,15 +50,10 @@ class Landscape:
     def of(model: Model, bounds: Tensor, maximize: bool) -> "Landscape":
         """Survey a model over the user's box."""
         factor = single_factor(model)
-        check_bounds(bounds, factor.units.x_scale)
+        bounds, lengths = search_box(factor, bounds)
         prior, data, sign = factor.prior, factor.blocks[0], 1.0 if maximize else -1.0
-        require_derivatives(prior.kernel)
-        bounds = torch.stack(factor.units.inputs(bounds).aminmax(dim=0))
-        variances, width = factor.prior_variances(), bounds[1] - bounds[0]
-        lengths = (variances[0] / variances[1:]).sqrt().minimum(2 * width)
-        weights = sign * factor.mean_weights()
-        trend = None if prior.slope is None else sign * prior.slope
-        mean = Expansion.of(prior.kernel, trend, (data.functionals, weights))
+        width = bounds[1] - bounds[0]
+        mean = signed_mean(factor, sign)
 
         spread = bounds[0] + width * sobol(_SURVEYED, len(width), 0, bounds)
         points = torch.cat([data.data.X, spread]).clamp(*bounds)
@@ -73,10 +68,10 @@ class Landscape:
         return Landscape(
             factor,
             bounds,
-            variances[0],
+            prior.kernel.variance.view(()),
             lengths,
-            weights,
-            trend,
+            sign * factor.mean_weights(),
+            mean.trend,
             pool,
             heights - heights[0],
             to_pool,
@@ -102,3 +97,19 @@ def single_factor(model: Model) -> Factor:
             "model. Pass one member at a time."
         )
     return factor
+
+
+def search_box(factor: Factor, bounds: Tensor) -> tuple[Tensor, Tensor]:
+    """The user's box in the model's units, and the lengths over which f varies in it."""
+    check_bounds(bounds, factor.units.x_scale)
+    require_derivatives(factor.prior.kernel)
+    low, high = factor.units.inputs(bounds).aminmax(dim=0)
+    variances = factor.prior_variances()
+    return torch.stack([low, high]), (variances[0] / variances[1:]).sqrt().minimum(2 * (high - low))
+
+
+def signed_mean(factor: Factor, sign: float) -> Expansion:
+    """`sign · mean` of a single model, short of its constant."""
+    prior, (block,) = factor.prior, factor.blocks
+    trend = None if prior.slope is None else sign * prior.slope
+    return Expansion.of(prior.kernel, trend, (block.functionals, sign * factor.mean_weights()))

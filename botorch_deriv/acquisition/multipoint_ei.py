@@ -2,16 +2,15 @@
 
 from typing import Self
 
-import torch
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
 from botorch.utils.safe_math import logmeanexp
 from botorch.utils.transforms import concatenate_pending_points, is_ensemble, t_batch_mode_transform
 from torch import Tensor
 
-from botorch_deriv.acquisition.base import Criterion
+from botorch_deriv.acquisition.base import Criterion, checked_level
 from botorch_deriv.acquisition.belief import belief_of
-from botorch_deriv.numerics.checks import check_count, check_finite
+from botorch_deriv.numerics.checks import check_count
 from botorch_deriv.numerics.expected_max import log_expected_max
 
 MAX_Q = 32
@@ -70,10 +69,7 @@ class qAnalyticEI(Criterion):
         self._num_points = num_points
         like = self._belief.like
         like = next(model.parameters(), None) if like is None else like
-        dtype, device = (torch.float64, "cpu") if like is None else (like.dtype, like.device)
-        level = torch.as_tensor(best_f, dtype=dtype, device=device).detach().clone()
-        check_finite("best_f", level, "Leave missing values out when you take the best.")
-        self.register_buffer("best_f", level.reshape(()) if level.numel() == 1 else level)
+        self.register_buffer("best_f", checked_level(best_f, like))
 
     @t_batch_mode_transform()
     def forward(self, X: Tensor) -> Tensor:

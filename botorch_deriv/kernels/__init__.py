@@ -14,7 +14,7 @@ from botorch_deriv.kernels import (
     tensor_matern,
 )
 from botorch_deriv.kernels.base import ClosedForm
-from botorch_deriv.kernels.registry import closed_form, require_derivatives
+from botorch_deriv.kernels.registry import closed_form, require_curvatures, require_derivatives
 
 __all__ = [
     "ClosedForm",
@@ -24,6 +24,7 @@ __all__ = [
     "periodic",
     "rational_quadratic",
     "rbf",
+    "require_curvatures",
     "require_derivatives",
     "tensor_matern",
 ]

@@ -3,9 +3,11 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import islice
 
 import torch
 from torch import Tensor
+from torch.distributions import Gamma
 
 from botorch_deriv.kernels.jet import Jet
 
@@ -37,6 +39,19 @@ class ClosedForm(ABC):
 
         Only the symmetric part of its Hessian counts.
         """
+
+    @abstractmethod
+    def derivative_variances(self) -> tuple[Tensor, Tensor]:
+        """Of each `∂_i f` and each `∂²_ii f`, as `... x d x 1 x 1`."""
+
+    @abstractmethod
+    def frequencies(self, count: int) -> Tensor:
+        """`... x d x 1 x count` random ω, with `k(τ) = k(0) E[cos(ω · τ)]`."""
+
+    @property
+    @abstractmethod
+    def variance(self) -> Tensor:
+        """`k(0)`, as `... x 1 x 1 x 1`."""
 
     @abstractmethod
     def scaled(self, factor: Tensor) -> "ClosedForm":
@@ -84,7 +99,10 @@ class Separable(ClosedForm):
 
     @abstractmethod
     def inner(self, lag: Tensor) -> Iterator[Tensor]:
-        """`s_i` and its first three derivatives, each broadcastable to the lags' shape."""
+        """`s_i` and its derivatives, each broadcastable to the lags' shape.
+
+        There are three, and a fourth if the process has two derivatives.
+        """
 
     @abstractmethod
     def outer(self, total: Tensor) -> Iterator[Tensor]:
@@ -127,6 +145,19 @@ class Separable(ClosedForm):
         diagonal = (first * s2).addcmul_(psi1, slope * s3, value=-1)
         return Jet(value, gradient, diagonal, (((second * s1).addcmul_(psi2, bend, value=-2), s1),))
 
+    def derivative_variances(self) -> tuple[Tensor, Tensor]:
+        _, _, s2, _, s4 = self.inner(torch.zeros_like(self.rate))
+        _, psi1, psi2 = islice(self.outer(torch.zeros_like(self.amplitude)), 3)
+        return -psi1 * s2, psi1 * s4 + 3 * psi2 * s2.square()
+
+    @property
+    def variance(self) -> Tensor:
+        return self.amplitude
+
+    def _normals(self, count: int) -> Tensor:
+        """`... x d x 1 x count` standard normal draws."""
+        return self.rate.new_empty(*self.batch_shape, *self.rate.shape[-3:-1], count).normal_()
+
     def scaled(self, factor: Tensor) -> "Separable":
         return replace(self, amplitude=self.amplitude * factor)
 
@@ -139,7 +170,7 @@ class Radial(Separable):
         yield lag.square() * (0.5 * precision)
         yield lag * precision
         yield precision
-        yield torch.zeros_like(precision)
+        yield from 2 * [torch.zeros_like(precision)]
 
 
 class Factorised(Separable):
@@ -150,6 +181,11 @@ class Factorised(Separable):
         while True:
             yield value
             value = -value
+
+
+def gamma_draws(shape: Tensor) -> Tensor:
+    """A draw of unit scale for each shape parameter."""
+    return Gamma(shape, torch.ones_like(shape), validate_args=False).sample()
 
 
 def decay(exponent: Tensor) -> Tensor:

@@ -35,6 +35,19 @@ class Sum(_Pair):
         arguments = (lag, weight, slope, order)
         return self.first.weighted_jet(*arguments) + self.second.weighted_jet(*arguments)
 
+    def derivative_variances(self) -> tuple[Tensor, Tensor]:
+        (a2, a4), (b2, b4) = self.first.derivative_variances(), self.second.derivative_variances()
+        return a2 + b2, a4 + b4
+
+    def frequencies(self, count: int) -> Tensor:
+        share = self.first.variance / self.variance
+        is_first = share.new_empty(*self.batch_shape, 1, 1, count).uniform_() < share
+        return self.first.frequencies(count).where(is_first, self.second.frequencies(count))
+
+    @property
+    def variance(self) -> Tensor:
+        return self.first.variance + self.second.variance
+
     def scaled(self, factor: Tensor) -> "Sum":
         return Sum(self.first.scaled(factor), self.second.scaled(factor))
 
@@ -47,6 +60,18 @@ class Product(_Pair):
         first = self.first.weighted_jet(lag, weight, slope, order)
         second = self.second.weighted_jet(lag, torch.zeros_like(weight), slope, order)
         return first * self.second.jet(lag, order) + self.first.jet(lag, order) * second
+
+    def derivative_variances(self) -> tuple[Tensor, Tensor]:
+        a0, (a2, a4) = self.first.variance, self.first.derivative_variances()
+        b0, (b2, b4) = self.second.variance, self.second.derivative_variances()
+        return a2 * b0 + a0 * b2, a4 * b0 + 6 * a2 * b2 + a0 * b4
+
+    def frequencies(self, count: int) -> Tensor:
+        return self.first.frequencies(count) + self.second.frequencies(count)
+
+    @property
+    def variance(self) -> Tensor:
+        return self.first.variance * self.second.variance
 
     def scaled(self, factor: Tensor) -> "Product":
         return Product(self.first.scaled(factor), self.second)

@@ -8,7 +8,7 @@ import torch
 from gpytorch.kernels import MaternKernel
 from torch import Tensor
 
-from botorch_deriv.kernels.base import Radial, decay
+from botorch_deriv.kernels.base import Radial, decay, gamma_draws
 from botorch_deriv.kernels.registry import Inputs, register, unit_amplitude
 
 
@@ -41,6 +41,11 @@ class Matern(Radial):
             yield -linear * third
             yield third
             yield -third / r
+
+    def frequencies(self, count: int) -> Tensor:
+        """Student's t with 2ν degrees of freedom."""
+        mixing = gamma_draws(self.rate.new_full((*self.batch_shape, 1, 1, count), self.nu))
+        return self.rate * self._normals(count) * (2 * mixing).rsqrt()
 
 
 @register(MaternKernel)

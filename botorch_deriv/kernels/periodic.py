@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+import torch
 from gpytorch.kernels import PeriodicKernel
 from torch import Tensor
 
@@ -23,6 +24,12 @@ class Periodic(Factorised):
         yield (self.rate * self.frequency) * angle.sin()
         yield (self.rate * self.frequency.square()) * angle.cos()
         yield (-self.rate * self.frequency**3) * angle.sin()
+        yield (-self.rate * self.frequency**4) * angle.cos()
+
+    def frequencies(self, count: int) -> Tensor:
+        """Each harmonic's number is the difference of two Poisson counts."""
+        mean = (self.rate / 2).expand(*self.batch_shape, *self.rate.shape[-3:-1], count)
+        return self.frequency * (torch.poisson(mean) - torch.poisson(mean))
 
 
 @register(PeriodicKernel)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from gpytorch.kernels import RQKernel
 from torch import Tensor
 
-from botorch_deriv.kernels.base import Radial, decay
+from botorch_deriv.kernels.base import Radial, decay, gamma_draws
 from botorch_deriv.kernels.registry import Inputs, register, unit_amplitude
 
 
@@ -21,6 +21,11 @@ class RationalQuadratic(Radial):
         for order in range(4):
             yield derivative
             derivative = derivative * -(self.alpha + order) / (self.alpha + total)
+
+    def frequencies(self, count: int) -> Tensor:
+        """The kernel is a gamma mixture of squared exponentials."""
+        mixing = gamma_draws(self.alpha.expand(*self.batch_shape, 1, 1, count))
+        return self.rate * self._normals(count) * (mixing / self.alpha).sqrt()
 
 
 @register(RQKernel)

@@ -11,6 +11,9 @@ from botorch_deriv.kernels.registry import Inputs, register, unit_amplitude
 class SquaredExponential(Radial, Factorised):
     """`exp(−r²/2)`, the one kernel that is both radial and a product over inputs."""
 
+    def frequencies(self, count: int) -> Tensor:
+        return self.rate * self._normals(count)
+
     def expand(
         self, X: Tensor, centres: Tensor, weights: Tensor, slopes: Tensor | None, order: int
     ) -> tuple[Tensor, ...]:

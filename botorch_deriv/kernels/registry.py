@@ -88,3 +88,12 @@ def require_derivatives(kernel: ClosedForm) -> None:
             "covar_module: a MaternKernel or TensorMaternKernel with nu=0.5 has no derivatives. "
             "Use nu=1.5 or nu=2.5."
         )
+
+
+def require_curvatures(kernel: ClosedForm) -> None:
+    """Refuse a kernel whose sample paths have no Hessian."""
+    if kernel.smoothness < 2:
+        raise UnsupportedError(
+            f"covar_module: a MaternKernel or TensorMaternKernel with nu={kernel.smoothness + 0.5} "
+            "has no second derivatives. Use nu=2.5, or an RBFKernel."
+        )

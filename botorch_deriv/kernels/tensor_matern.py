@@ -5,10 +5,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from botorch_deriv.kernels.base import Factorised
+from botorch_deriv.kernels.base import Factorised, gamma_draws
 from botorch_deriv.kernels.registry import Inputs, register, unit_amplitude
 
 
@@ -74,6 +75,12 @@ class TensorMatern(Factorised):
             yield (self.rate / 3) * signed * linear / p
             yield (self.rate / p).square() * (3 + 6 * r + 2 * square) / 9
             yield -signed * (self.rate / p) ** 3 * (18 * linear + 4 * square) / 27
+            yield (self.rate / p) ** 4 * (square * (36 + 24 * r + 4 * square) - 18) / 27
+
+    def frequencies(self, count: int) -> Tensor:
+        """Student's t with 2ν degrees of freedom, in each input on its own."""
+        normals = self._normals(count)
+        return self.rate * normals * (2 * gamma_draws(torch.full_like(normals, self.nu))).rsqrt()
 
 
 @register(TensorMaternKernel)

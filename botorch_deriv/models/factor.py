@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial, reduce
 
 import torch
 from torch import Tensor
@@ -15,6 +16,9 @@ from botorch_deriv.numerics.chunks import map_slices
 from botorch_deriv.numerics.linalg import gram_cholesky, inner, whiten
 from botorch_deriv.numerics.tensors import broadcast_shape, join, map_tensors
 
+Cross = Callable[[Functionals], Tensor]
+Results = tuple[Tensor, ...]
+
 
 @dataclass(frozen=True)
 class _Block:
@@ -25,6 +29,7 @@ class _Block:
         root: The `... x N x N` diagonal block.
         residual: This block's part of `L⁻¹(y − mean)`, as `... x 1 x N`.
         trend: Its part of `L⁻¹h`, where h is 1 on values and 0 on derivatives.
+        noise: The `... x 1 x N` variances that were added to the diagonal, nugget and all.
     """
 
     data: Observations
@@ -33,6 +38,7 @@ class _Block:
     root: Tensor
     residual: Tensor
     trend: Tensor
+    noise: Tensor
 
     def merged(self, new: "_Block") -> "_Block":
         data = self.data.extended(new.data)
@@ -45,6 +51,7 @@ class _Block:
             join([upper, join([between, new.root], -1)], -2),
             join([self.residual, new.residual], -1),
             join([self.trend, new.trend], -1),
+            join([self.noise, new.noise], -1),
         )
 
 
@@ -110,22 +117,19 @@ class Factor:
         return lengths.reshape(-1, scale.shape[-1]).amin(0)
 
     def mean_weights(self) -> Tensor:
-        """`1 x N`: α in `mean(x) = m(x) + k(x, data) α + constant`. Needs a single block."""
+        """`... x 1 x N`: α in `mean(x) = m(x) + k(x, data) α + constant`. Needs a single block."""
         (block,) = self.blocks
         residual = block.residual
         if self.prior.ordinary:
-            residual = residual - self._estimated_constant()[0] * block.trend
-        return torch.linalg.solve_triangular(block.root, residual, upper=False, left=False)
+            residual = residual - self.estimated_constant()[0] * block.trend
+        return whiten(residual, block.root.mT, upper=True)
 
     def kriging_weights(self, prediction: Prediction) -> Tensor:
         """`... x m x N`: A in `cov(F, f(x)) = k(F, x) − A k(data, x) + constant`. Likewise."""
         (block,), (rows,) = self.blocks, prediction.explained
         if prediction.trend is not None:
             rows = rows + prediction.trend * block.trend / block.trend.norm()
-        flat = rows.flatten(end_dim=-2)
-        return torch.linalg.solve_triangular(block.root.mT, flat.mT, upper=True).mT.reshape(
-            rows.shape
-        )
+        return whiten(rows, block.root.mT, upper=True)
 
     def conditioned(self, data: Observations, noise: Callable[[Rows], Tensor]) -> "Factor":
         """Add observations, in the model's units. `noise` gives their rows' variances."""
@@ -135,29 +139,41 @@ class Factor:
         variance = gram.diagonal(dim1=-2, dim2=-1)
         residual = (rows.targets - self.prior.mean(new)).unsqueeze(-2)
         trend = is_value(new).unsqueeze(-2)
-        coupling = self._explain(new)
+        coupling = self._explain(partial(covariance, self.prior.kernel, new))
         for part, block in zip(coupling, self.blocks, strict=True):
             gram = gram - inner(part, part)
             residual = residual - inner(part, block.residual).mT
             trend = trend - inner(part, block.trend).mT
-        root, _ = gram_cholesky(gram, noise(rows), variance)
-        block = _Block(data, new, coupling, root, whiten(residual, root), whiten(trend, root))
+        root, nugget = gram_cholesky(gram, added := noise(rows), variance)
+        added = (added + nugget * variance).unsqueeze(-2)
+        residual, trend = whiten(residual, root), whiten(trend, root)
+        block = _Block(data, new, coupling, root, residual, trend, added)
         if self.blocks and self.blocks[-1].root.shape[:-2] == root.shape[:-2]:
             return replace(self, blocks=(*self.blocks[:-1], self.blocks[-1].merged(block)))
         return replace(self, blocks=(*self.blocks, block))
 
     def predict(self, functionals: Functionals) -> Prediction:
-        """`mean = m + V L⁻¹(y − m)`, plus the estimated constant's share in ordinary kriging."""
-        explained = self._explain(functionals)
-        mean = self.prior.mean(functionals)
+        """The posterior of values and first derivatives."""
+        cross = partial(covariance, self.prior.kernel, functionals)
+        return self.update(self.prior.mean(functionals), cross, partial(is_value, functionals))
+
+    def update(self, mean: Tensor, cross: Cross, of_one: Callable[[], Tensor]) -> Prediction:
+        """`mean + V L⁻¹(y − m)`, plus the estimated constant's share in ordinary kriging.
+
+        Args:
+            mean: The prior mean of any m linear functionals.
+            cross: Their prior covariance with the functionals that it is given.
+            of_one: What they make of the constant 1.
+        """
+        explained = self._explain(cross)
         for part, block in zip(explained, self.blocks, strict=True):
             mean = mean + inner(part, block.residual).squeeze(-1)
         if not self.prior.ordinary:
             return Prediction(mean, explained, None)
-        unexplained = is_value(functionals).unsqueeze(-1)
+        unexplained = of_one().unsqueeze(-1)
         for part, block in zip(explained, self.blocks, strict=True):
             unexplained = unexplained - inner(part, block.trend)
-        constant, precision = self._estimated_constant()
+        constant, precision = self.estimated_constant()
         mean = mean + (unexplained * constant).squeeze(-1)
         return Prediction(mean, explained, unexplained * precision.rsqrt())
 
@@ -174,9 +190,8 @@ class Factor:
             functionals_at: What to predict there.
             nugget: The share of the prior variance to add to each posterior variance.
         """
-        batch = broadcast_shape(U.shape[:-2], self.batch_shape)
 
-        def compute(factor: Factor, points: Tensor) -> tuple[Tensor, Tensor]:
+        def compute(factor: Factor, points: Tensor) -> Results:
             functionals = functionals_at(points)
             prediction = factor.predict(functionals)
             gram = covariance(self.prior.kernel, functionals, functionals)
@@ -184,11 +199,20 @@ class Factor:
                 gram = gram + torch.diag_embed(nugget * gram.diagonal(dim1=-2, dim2=-1))
             return prediction.mean, prediction.covariance(gram, prediction)
 
+        mean, matrix = self.in_chunks(compute, U, num_derivatives=0)
+        return mean, matrix
+
+    def in_chunks(
+        self, compute: Callable[["Factor", Tensor], Results], U: Tensor, num_derivatives: int
+    ) -> Results:
+        """`compute(self, U)`, which predicts this many derivatives a point, in bounded memory."""
+        batch = broadcast_shape(U.shape[:-2], self.batch_shape)
         if len(batch) <= self.blocks[-1].root.dim() - 2:
             return compute(self, U)
         # The factor does not vary along the first dimension, though fantasies' residuals may.
         U = U.expand(batch + U.shape[-2:])
-        per_point = sum(pair_cost(0, sites) for b in self.blocks for sites in b.functionals.groups)
+        groups = (sites for block in self.blocks for sites in block.functionals.groups)
+        per_point = sum(pair_cost(num_derivatives, s) for s in groups) + 3 * num_derivatives**2
         parts = map_slices(
             lambda part: compute(self._residuals(part, len(batch)), U[part]),
             count=batch[0],
@@ -197,25 +221,35 @@ class Factor:
         )
         if len(parts) == 1:
             return parts[0]
-        means, covariances = zip(*parts, strict=True)
-        return torch.cat(means), torch.cat(covariances)
+        return tuple(torch.cat(each) for each in zip(*parts, strict=True))
 
-    def _explain(self, functionals: Functionals) -> tuple[Tensor, ...]:
-        """`K(functionals, data) L⁻ᵀ`, by forward substitution over the blocks."""
-        explained: list[Tensor] = []
-        for block in self.blocks:
-            cross = covariance(self.prior.kernel, functionals, block.functionals)
-            for part, coupling in zip(explained, block.coupling, strict=True):
-                cross = cross - inner(part, coupling)
-            explained.append(whiten(cross, block.root))
-        return tuple(explained)
+    def merged(self) -> "Factor":
+        """With a single block, at the price of a copy of the factor for each batch."""
+        block = reduce(lambda later, earlier: earlier.merged(later), reversed(self.blocks))
+        return replace(self, blocks=(block,))
 
-    def _estimated_constant(self) -> tuple[Tensor, Tensor]:
+    def shifted(self, change: Tensor) -> "Factor":
+        """With `... x 1 x N` changes to the observations. Needs a single block."""
+        (block,) = self.blocks
+        residual = block.residual + whiten(change, block.root)
+        return replace(self, blocks=(replace(block, residual=residual),))
+
+    def estimated_constant(self) -> tuple[Tensor, Tensor]:
         """`hᵀK⁻¹(y − m) / hᵀK⁻¹h` and its precision `hᵀK⁻¹h`, each `... x 1 x 1`."""
         trend = join([block.trend for block in self.blocks], -1)
         residual = join([block.residual for block in self.blocks], -1)
         precision = inner(trend, trend)
         return inner(residual, trend) / precision, precision
+
+    def _explain(self, cross: Cross) -> tuple[Tensor, ...]:
+        """`cross(data) L⁻ᵀ`, by forward substitution over the blocks."""
+        explained: list[Tensor] = []
+        for block in self.blocks:
+            rest = cross(block.functionals)
+            for part, coupling in zip(explained, block.coupling, strict=True):
+                rest = rest - inner(part, coupling)
+            explained.append(whiten(rest, block.root))
+        return tuple(explained)
 
     def _residuals(self, part: slice, batch_dims: int) -> "Factor":
         """Keep a part of the residuals that vary along the first of `batch_dims` dimensions."""

@@ -88,17 +88,17 @@ def differentiable_root(covariance: Tensor, variance: Tensor) -> Tensor:
     return torch.linalg.cholesky_ex(covariance + shares.take(first)[..., None, None] * prior).L
 
 
-def whiten(rows: Tensor, factor: Tensor) -> Tensor:
-    """`rows @ inv(factor).mT`, for `... x m x N` rows and a lower `... x N x N` factor."""
+def whiten(rows: Tensor, factor: Tensor, upper: bool = False) -> Tensor:
+    """`rows @ inv(factor).mT`, for `... x m x N` rows and a triangular `... x N x N` factor."""
     if factor.dim() == 2:
         flat = rows.flatten(end_dim=-2)
-        return torch.linalg.solve_triangular(factor, flat.mT, upper=False).mT.reshape(rows.shape)
+        return torch.linalg.solve_triangular(factor, flat.mT, upper=upper).mT.reshape(rows.shape)
     extra = rows.dim() - factor.dim()
     if extra <= 0:
-        return torch.linalg.solve_triangular(factor, rows.mT, upper=False).mT
+        return torch.linalg.solve_triangular(factor, rows.mT, upper=upper).mT
     # Broadcasting would copy the factor, so the leading batch dimensions become more rows.
     folded = rows.flatten(end_dim=extra - 1).movedim(0, -3).flatten(-3, -2)
-    solved = whiten(folded, factor).unflatten(-2, (-1, rows.shape[-2]))
+    solved = whiten(folded, factor, upper).unflatten(-2, (-1, rows.shape[-2]))
     return solved.movedim(-3, 0).unflatten(0, rows.shape[:extra])
 
 

@@ -26,11 +26,27 @@ def scaled_cdf(z: Tensor) -> Tensor:
 
 def scaled_improvement(z: Tensor) -> Tensor:
     """`E[(z + ε)⁺] = φ(z) + zΦ(z)`, scaled."""
-    direct = DENSITY_AT_ZERO * torch.exp(-depth(-z)) + z * scaled_cdf(z)
-    inverse = z.square().reciprocal()
+    return scaled_moments(z, 1)[-1]
+
+
+def scaled_moments(z: Tensor, power: int) -> tuple[Tensor, ...]:
+    """`φ(z)`, `Φ(z)`, and `E[((z + ε)⁺)^p]` for p from 1 to `power`, which is 1 or 2, scaled."""
+    density, cdf = DENSITY_AT_ZERO * torch.exp(-depth(-z)), scaled_cdf(z)
+    eps, inverse = torch.finfo(z.dtype).eps, z.square().reciprocal()
+    # The direct forms lose eps·z² and eps·z⁴/2 to cancellation. The series omit 105/z⁶ and 420/z⁶.
     series = DENSITY_AT_ZERO * inverse * (1 - 3 * inverse * (1 - 5 * inverse))
-    # The direct form loses eps·z² to cancellation, and the series omits 105/z⁶.
-    return torch.where(z > -((105 / torch.finfo(z.dtype).eps) ** 0.125), direct, series)
+    first = torch.where(z > -((105 / eps) ** 0.125), density + z * cdf, series)
+    if power == 1:
+        return density, cdf, first
+    series = (-2 * DENSITY_AT_ZERO) * inverse / z * (1 - 6 * inverse * (1 - 7.5 * inverse))
+    return density, cdf, first, torch.where(z > -((840 / eps) ** 0.1), cdf + z * first, series)
+
+
+def log_cdf_and_slope(z: Tensor) -> tuple[Tensor, Tensor]:
+    """`log Φ(z)` and `φ(z) / Φ(z)`, to a small absolute error. Not for differentiation."""
+    x = z.clamp_max(9.0).mul_(-ROOT_HALF)
+    ratio = torch.special.erfcx(x).mul_(0.5)
+    return ratio.log().addcmul_(x, x, value=-1), DENSITY_AT_ZERO / ratio
 
 
 def log_improvement(z: Tensor) -> Tensor:
@@ -39,6 +55,11 @@ def log_improvement(z: Tensor) -> Tensor:
 
 
 def standardize(distance: Tensor, deviation: Tensor) -> Tensor:
-    """`distance / deviation`, limited so that its fourth power and that one's inverse exist."""
-    limit = torch.finfo(distance.dtype).max ** 0.2
-    return (distance / deviation).clamp(-limit, limit)
+    """`distance / deviation`, limited."""
+    return limited(distance / deviation)
+
+
+def limited(z: Tensor) -> Tensor:
+    """z, clamped so that its fourth power and that one's inverse exist."""
+    limit = torch.finfo(z.dtype).max ** 0.2
+    return z.clamp(-limit, limit)

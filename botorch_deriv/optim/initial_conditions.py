@@ -13,16 +13,18 @@ from botorch.utils.transforms import is_ensemble
 from torch import Tensor
 
 from botorch_deriv.acquisition.base import Criterion
+from botorch_deriv.acquisition.deriv_ei import DerivEI
 from botorch_deriv.acquisition.knowledge_gradient import qDerivKG
 from botorch_deriv.numerics.checks import check_bounds, check_count
 from botorch_deriv.numerics.expected_max import log_expected_max
 from botorch_deriv.optim.greedy import greedy_by_improvement, greedy_by_value
-from botorch_deriv.optim.pool import Score, promising_points
+from botorch_deriv.optim.peaks import mean_peaks
+from botorch_deriv.optim.pool import Score, leaders, promising_points
 from botorch_deriv.optim.region import Linear, Nonlinear, Region
 from botorch_deriv.optim.scales import variation_lengths
 
 _SCORED_AT_ONCE = 256
-_SHORT_LIST = 24
+_SHORT_LIST, _CONTENDERS = 24, 96
 
 
 def greedy_initial_conditions(
@@ -77,11 +79,13 @@ def greedy_initial_conditions(
         )
 
     region = Region(bounds, fixed_features, *linear, nonlinear_inequality_constraints)
+    lengths = variation_lengths(acq_function, region.width)
     survey = partial(
         promising_points,
         region=region,
-        lengths=variation_lengths(acq_function, region.width),
+        lengths=lengths,
         data=_observed_points(acq_function, bounds),
+        peaks=partial(mean_peaks, acq_function, region.bounds),
         raw_samples=raw_samples,
         least=num_restarts,
         seed=seed,
@@ -92,6 +96,9 @@ def greedy_initial_conditions(
         starts = _improving(criterion, survey, q, max(num_restarts, _SHORT_LIST // min(q, 2)), seed)
         with torch.no_grad():
             return starts[criterion(starts).topk(num_restarts).indices]
+    if isinstance(criterion, DerivEI):
+        pool = survey(lambda X: criterion(X.unsqueeze(-2)))
+        return leaders(pool[: max(_CONTENDERS, num_restarts)], lengths, num_restarts).unsqueeze(-2)
     if isinstance(criterion, Criterion) and not is_ensemble(criterion.model):
         return _improving(criterion, survey, q, num_restarts, seed)
 

@@ -12,12 +12,16 @@ from botorch.optim.parameter_constraints import evaluate_feasibility
 from torch import Tensor
 
 from botorch_deriv.acquisition.base import Criterion
+from botorch_deriv.acquisition.knowledge_gradient import qDerivKG
 from botorch_deriv.optim.region import Linear, Nonlinear
 from botorch_deriv.optim.scales import variation_lengths
 
 # L-BFGS-B first assumes unit curvature. A criterion has about that in this share of a lengthscale.
 _UNIT = 0.5
 _TOLERANCE, _MAX_ITERATIONS = 1e-4, 60
+# Of a line search. A maximum can be a millionth of the first step wide, but an estimated
+# criterion would spend the further trials on its own error.
+_TRIALS, _EXACT_TRIALS = 6, 20
 
 
 class _Rescaled(AcquisitionFunction):
@@ -95,6 +99,9 @@ def polish(
     options = options or {}
     method = options.get("method", "L-BFGS-B")
     is_batched = not any(constraints) and timeout_sec is None and method == "L-BFGS-B"
+    if is_batched:
+        is_exact = starts.shape[-2] == 1 and not isinstance(criterion, qDerivKG)
+        options = {"maxls": _EXACT_TRIALS if is_exact else _TRIALS, **options}
     with _stalling_as_convergence():
         U, _ = gen_candidates_scipy(
             starts,
@@ -139,5 +146,5 @@ def _with_defaults(options: dict[str, Any], is_batched: bool) -> dict[str, Any]:
     if is_batched:
         # The batched L-BFGS-B takes its tolerance in units of eps, and only one of the two forms.
         factr = None if "ftol" in options else _TOLERANCE / torch.finfo(torch.float64).eps
-        return {**defaults, "maxls": 6, "factr": factr, **options}
+        return {**defaults, "factr": factr, **options}
     return {**defaults, "ftol": _TOLERANCE / 100, **options}

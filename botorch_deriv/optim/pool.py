@@ -23,6 +23,7 @@ def promising_points(
     region: Region,
     lengths: Tensor,
     data: Tensor | None,
+    peaks: Callable[[Tensor], Tensor],
     raw_samples: int,
     least: int,
     seed: int,
@@ -34,6 +35,7 @@ def promising_points(
         region: Where they may lie.
         lengths: Over which the score varies, in each input.
         data: The observed points, beside which the narrowest maxima are.
+        peaks: Maps good points to further starts.
         raw_samples: How many spread points to start from.
         least: How many climbers to use at the least.
         seed: For the draws.
@@ -46,11 +48,12 @@ def promising_points(
     with torch.no_grad():
         # Each source has its own share, or the data's neighbours would crowd the others out.
         starts = [
-            _leaders(X[_ranking(score(X))], lengths, share)
+            leaders(X[ranking(score(X))[: _CONTENDERS * share]], lengths, share)
             for X, share in zip(sources, (climbers, climbers // 4), strict=False)
         ]
+    starts.append(region.admitted(peaks(torch.cat(starts if data is None else [data, *starts]))))
     X, values = _climb(score, region, torch.cat(starts), lengths)
-    return X[_ranking(values)]
+    return X[ranking(values)]
 
 
 def _near(data: Tensor, region: Region, seed: int) -> Tensor:
@@ -60,15 +63,17 @@ def _near(data: Tensor, region: Region, seed: int) -> Tensor:
     return region.move(centres, 0.2 * 0.005 ** draws[:, :1] * (2 * draws[:, 1:] - 1))
 
 
-def _leaders(ranked: Tensor, lengths: Tensor, count: int) -> Tensor:
-    """The best points, and as many that are farthest from a better one, as at other maxima."""
-    ranked = ranked[: _CONTENDERS * count]
-    U = (ranked - ranked[0]) / lengths
+def leaders(ranked: Tensor, lengths: Tensor, count: int) -> Tensor:
+    """Of `... x m x d` points, best first, `count` that are likely to be at different maxima.
+
+    Half are simply the best, and the rest are the farthest from any better point.
+    """
+    U = (ranked - ranked[..., :1, :]) / lengths.where(lengths > 0, 1.0)
     distance = torch.cdist(U, U)
     is_no_better = torch.ones_like(distance, dtype=torch.bool).triu_()
     isolation = distance.masked_fill_(is_no_better, torch.inf).amin(-1)
-    isolation[: count // 2] = torch.inf
-    return ranked[_ranking(isolation)[:count]]
+    isolation[..., : count // 2] = torch.inf
+    return ranked.take_along_dim(ranking(isolation)[..., :count, None], -2)
 
 
 def _climb(score: Score, region: Region, X: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
@@ -96,5 +101,6 @@ def _climb(score: Score, region: Region, X: Tensor, lengths: Tensor) -> tuple[Te
     return torch.cat([best, *(path[i] for i in kept)]), torch.cat([top, *(values[i] for i in kept)])
 
 
-def _ranking(values: Tensor) -> Tensor:
+def ranking(values: Tensor) -> Tensor:
+    """Indices from the best value to the worst, which NaN is."""
     return values.nan_to_num(-torch.inf).argsort(descending=True, stable=True)

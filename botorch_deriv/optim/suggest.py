@@ -9,6 +9,7 @@ from botorch.optim import optimize_acqf
 from torch import Tensor
 
 from botorch_deriv.acquisition.base import Criterion
+from botorch_deriv.acquisition.deriv_ei import DerivEI
 from botorch_deriv.acquisition.directional_kg import qDirectionalKG
 from botorch_deriv.acquisition.knowledge_gradient import qDerivKG
 from botorch_deriv.numerics.checks import check_count
@@ -19,6 +20,7 @@ from botorch_deriv.optim.polish import polish
 from botorch_deriv.optim.stochastic import stochastic_ascent
 
 _RESTARTS, _RAW_SAMPLES = 4, 1024
+_PEAK_RESTARTS = 12  # DerivEI has many maxima of nearly one height.
 _MANY_NUMBERS = 24
 
 
@@ -109,6 +111,8 @@ def _optimize(
     if seed is not None:
         check_count("seed", seed, least=0, most=2**62)
     settings: dict[str, Any] = {"num_restarts": _RESTARTS, "gen_candidates": search}
+    if isinstance(acq_function, DerivEI):
+        settings["num_restarts"] = _PEAK_RESTARTS
     if kwargs.get("batch_initial_conditions") is None:
         settings["raw_samples"] = _RAW_SAMPLES
     if not isinstance(acq_function, OneShotAcquisitionFunction):

@@ -3,15 +3,18 @@
 import torch
 from torch import Tensor
 
+from botorch_deriv.acquisition.deriv_ei import LogDerivEI
 from botorch_deriv.acquisition.directional_kg import qDirectionalKG
 from botorch_deriv.acquisition.knowledge_gradient import qLogDerivKG
 from botorch_deriv.acquisition.multipoint_ei import qLogAnalyticEI
 from botorch_deriv.models.deriv_gp import DerivGP
+from botorch_deriv.optim.boundary import probability_on_boundary
 from botorch_deriv.optim.suggest import suggest, suggest_with_direction
 
-ACQUISITIONS = ("auto", "qei", "dkg", "directional")
+ACQUISITIONS = ("auto", "qei", "dkg", "directional", "deriv-ei")
 # Costs grow as the cube of these, so no more points, or d-KG's numbers, are considered jointly.
 _JOINT_POINTS, _JOINT_NUMBERS = 16, 256
+_BOUNDARY_PATHS = 16  # The estimate only weights a coin, and is unbiased for any number.
 
 
 def design_size(d: int, has_gradients: bool) -> int:
@@ -32,7 +35,8 @@ def next_batch(
     Pending points that do not fit into the joint criterion are taken to turn out as predicted.
     """
     numbers = 1 + len(partials) if acquisition == "dkg" else 1
-    joint = max(1, min(_JOINT_POINTS, _JOINT_NUMBERS // numbers))
+    most = 1 if acquisition == "deriv-ei" else _JOINT_POINTS
+    joint = max(1, min(most, _JOINT_NUMBERS // numbers))
     batches, directions = [], []
     for start in range(0, n, joint):
         q = min(n - start, joint)
@@ -52,8 +56,12 @@ def _joint_batch(
     acquisition: str, model: DerivGP, partials: list[int], pending: Tensor, q: int
 ) -> tuple[Tensor, Tensor | None]:
     cube, waiting = unit_cube(model), pending if len(pending) else None
-    if acquisition in ("auto", "qei"):
+    if acquisition in ("auto", "qei", "deriv-ei"):
         best = model.posterior(model.train_inputs[0].unsqueeze(-2)).mean.min()
+        if acquisition == "deriv-ei" and _bets_on_interior(model, cube):
+            return suggest(LogDerivEI(model, best, method="quadrature", maximize=False), cube)[
+                0
+            ], None
         improvement = qLogAnalyticEI(model, best, maximize=False, X_pending=waiting)
         return suggest(improvement, cube, q)[0], None
     if acquisition == "directional" and partials:
@@ -61,3 +69,9 @@ def _joint_batch(
         return suggest_with_direction(along, cube, q)[:2]
     gain = qLogDerivKG(model, cube, observe=partials, maximize=False, X_pending=waiting)
     return suggest(gain, cube, q)[0], None
+
+
+def _bets_on_interior(model: DerivGP, cube: Tensor) -> bool:
+    """True as often as the minimum is inside. The other steps use EI, which sees the edges."""
+    chance = probability_on_boundary(model, cube, maximize=False, num_paths=_BOUNDARY_PATHS)
+    return bool(torch.rand_like(chance) >= chance)

@@ -5,7 +5,7 @@ import numpy as np
 import torch
 from mpmath import mpf
 
-DIGITS, STEP = 100, "1e-25"
+DIGITS, STEP = 100, "1e-18"
 
 
 def scalar_kernel(module, top=True):
@@ -63,14 +63,21 @@ def values_and_partials(X, directions=None):
     return [(x, a) for x, own in each for a in [None, *own]]
 
 
+def gradient_value_and_curvatures(x):
+    """A row with two directions is a second derivative."""
+    x, axes = x.tolist(), torch.eye(len(x)).tolist()
+    return [*((x, a) for a in axes), (x, None), *((x, a, a) for a in axes)]
+
+
 def _stencil(row):
-    x, direction = [mpf(t) for t in row[0]], row[1]
-    if direction is None:
-        return [(1, x)]
-    h = mpf(STEP)
-    return [
-        (s / (2 * h), [t + s * h * a for t, a in zip(x, direction, strict=True)]) for s in (1, -1)
-    ]
+    terms, h = [(1, [mpf(t) for t in row[0]])], mpf(STEP)
+    for direction in filter(None, row[1:]):
+        terms = [
+            (weight * s / (2 * h), [t + s * h * a for t, a in zip(x, direction, strict=True)])
+            for weight, x in terms
+            for s in (1, -1)
+        ]
+    return terms
 
 
 def gram(kernel, left, right):

@@ -5,7 +5,10 @@ import pytest
 import torch
 from scipy.optimize import Bounds
 
+from benchmarks.problems import Borehole
 from botorch_deriv import minimize
+from botorch_deriv.tuning import proposals
+from tests.examples import with_gradients
 
 SQUARE = [(-1, 1), (-1, 1)]
 CENTRE, CURVATURE = np.array([0.3, -0.45]), np.array([[3.0, 1.0], [1.0, 1.0]])
@@ -62,7 +65,38 @@ def test_the_knowledge_gradient_ends_on_its_best_guess(fun, acquisition):
     assert result.y[-1] < 1e-3 * RANGE
 
 
-@pytest.mark.parametrize("acquisition", ["qei", "dkg"])
+@pytest.fixture
+def criteria_used(monkeypatch):
+    names, suggest = [], proposals.suggest
+
+    def recording(criterion, *arguments):
+        names.append(type(criterion).__name__)
+        return suggest(criterion, *arguments)
+
+    monkeypatch.setattr(proposals, "suggest", recording)
+    return names
+
+
+@pytest.mark.parametrize("arguments", [{}, {"batch_size": 3}])
+def test_deriv_ei_takes_over_when_the_minimum_is_inside(arguments, criteria_used):
+    assert run(budget=12, acquisition="deriv-ei", **arguments).fun < 1e-5 * RANGE
+    assert criteria_used[-3:] == 3 * ["LogDerivEI"]
+
+
+@pytest.mark.parametrize(("jac", "budget"), [(True, 11), (False, 22)])
+def test_deriv_ei_gives_way_and_finds_boreholes_corner(jac, budget, criteria_used):
+    borehole = Borehole()
+
+    def fun(x):
+        value, gradient = with_gradients(borehole, torch.from_numpy(x))
+        return (value, gradient) if jac else value
+
+    result = run(fun, [(0, 1)] * 8, jac=jac, budget=budget, acquisition="deriv-ei")
+    assert result.fun == pytest.approx(1.1918, rel=1e-2)
+    assert "LogDerivEI" not in criteria_used[-3:]
+
+
+@pytest.mark.parametrize("acquisition", ["qei", "dkg", "deriv-ei"])
 def test_a_noisy_run_answers_with_the_posterior_mean(acquisition):
     noise = np.random.default_rng(0)
 

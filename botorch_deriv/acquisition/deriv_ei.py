@@ -1,0 +1,153 @@
+"""Expected improvement that counts only the sample paths with an optimum at the point."""
+
+from dataclasses import replace
+
+from botorch.acquisition.objective import PosteriorTransform, ScalarizedPosteriorTransform
+from botorch.exceptions import UnsupportedError
+from botorch.models.model import Model
+from botorch.utils.probability.utils import log_ndtr
+from botorch.utils.transforms import t_batch_mode_transform
+from torch import Tensor
+
+from botorch_deriv.acquisition.base import Criterion, checked_level
+from botorch_deriv.acquisition.belief import FactorBelief
+from botorch_deriv.acquisition.stationary import Stationary, Terms
+from botorch_deriv.models.factor import Factor
+from botorch_deriv.models.snapshot import snapshot
+from botorch_deriv.numerics.convex_improvement import RULES, log_convex_improvement
+from botorch_deriv.numerics.normal import limited
+
+_ONE_POINT = "Use q=1 with no X_pending, or qLogAnalyticEI for a batch."
+
+
+class DerivEI(Criterion):
+    """The deriv-EI of Perrin and Le Riche: improvement by paths that have an optimum at x.
+
+    It needs no observed gradient, and assumes that the optimum is inside the box. When
+    minimising, let `∇f ~ N(ṁ, Ṡ)` at x. Given `∇f = 0`, let `f = m + s u` for a standard normal
+    u, and let `∂²_ii f` be positive with probability `Φ(t_i + b_i u)`. With `z = (best_f − m)/s`,
+
+        deriv-EI = exp(−½ ṁᵀṠ⁻¹ṁ) · s^p ∫_{−∞}^z (z − u)^p φ(u) Π_i Φ(t_i + b_i u) du.
+
+    It is very peaked, so give `optimize_acqf` the twin `LogDerivEI`.
+
+    Args:
+        model: A `DerivGP` or a `SingleTaskGP`, with a twice differentiable kernel. It is read
+            once, here, and later changes to it are not seen.
+        best_f: The value to improve on: a number, or a tensor of the batch shape.
+        power: p, which is 1 or 2. The square explores more.
+        method: "linear" is the paper's closed form, which linearises the product in u.
+            "quadrature" computes the integral.
+        posterior_transform: A `ScalarizedPosteriorTransform` of the one output.
+        maximize: If False, improvement is below `best_f`, at a minimum.
+
+    Example:
+        >>> acquisition = DerivEI(model, best_f=Y.max())
+        >>> acquisition(X)  # b x 1 x d -> b
+    """
+
+    best_f: Tensor
+    _belief: FactorBelief
+
+    def __init__(
+        self,
+        model: Model,
+        best_f: float | Tensor,
+        *,
+        power: int = 1,
+        method: str = "linear",
+        posterior_transform: PosteriorTransform | None = None,
+        maximize: bool = True,
+    ) -> None:
+        if power not in (1, 2):
+            raise ValueError(f"power is {power!r}. Choose 1 or 2.")
+        if method not in tuple(RULES):
+            raise ValueError(f"method is {method!r}. Choose from {tuple(RULES)}.")
+        factor = _transformed(snapshot(model), posterior_transform)
+        super().__init__(model, FactorBelief(factor), maximize, None)
+        self._power, self._method = int(power), method
+        self._stationary = Stationary.of(factor, -self._sign * factor.units.y_scale[..., 0].sign())
+        self.register_buffer("best_f", checked_level(best_f, factor.units.x_scale))
+
+    @t_batch_mode_transform()
+    def forward(self, X: Tensor) -> Tensor:
+        """The criterion at each of `... x 1 x d` points."""
+        terms = self._terms(X)
+        return self._reported(self._log_improvement(terms).sub(terms.misfit, alpha=0.5))
+
+    @t_batch_mode_transform()
+    def likely_min(self, X: Tensor) -> Tensor:
+        """The factor `exp(−½ ṁᵀṠ⁻¹ṁ) Π Φ(t_i)`, from 0 to 1: how like an optimum each point is."""
+        terms = self._terms(X)
+        return self._reported(_log_convex(terms).sub(terms.misfit, alpha=0.5))
+
+    @t_batch_mode_transform()
+    def conditional_ei(self, X: Tensor) -> Tensor:
+        """The other factor: the expected improvement, given that the point is an optimum."""
+        terms = self._terms(X)
+        return self._reported(self._log_improvement(terms) - _log_convex(terms))
+
+    def set_X_pending(self, X_pending: Tensor | None = None) -> None:
+        """Refused, as by BoTorch's analytic acquisitions."""
+        if X_pending is not None:
+            raise UnsupportedError(f"X_pending: DerivEI judges one point alone. {_ONE_POINT}")
+
+    def _check_batch_size(self, q: int) -> None:
+        if q != 1:
+            raise ValueError(f"q is {q}, but DerivEI judges one point alone. {_ONE_POINT}")
+
+    @property
+    def _incumbent(self) -> Tensor:
+        return self.best_f
+
+    def _terms(self, X: Tensor) -> Terms:
+        self._check_points(X)
+        factor = self._belief.factor
+        units = factor.units
+        level = (self.best_f[..., None, None] - units.y_offset) / units.y_scale
+        return self._stationary.terms(factor, units.inputs(X), level.squeeze(-1))
+
+    def _log_improvement(self, terms: Terms) -> Tensor:
+        """Of `s^p` times the integral, as `... x 1`."""
+        rule, unit = RULES[self._method], self._belief.factor.units.y_scale.squeeze(-1).abs()
+        integral = log_convex_improvement(rule, terms.z, terms.t, terms.b, self._power)
+        return integral.add((unit * terms.deviation).log(), alpha=self._power)
+
+    def _reported(self, log_value: Tensor) -> Tensor:
+        return super()._reported(log_value.squeeze(-1))
+
+
+class LogDerivEI(DerivEI):
+    """The logarithm of `DerivEI`, with the same arguments. Its two factors are logarithms too.
+
+    It is finite, and so is its gradient, at any point. It can take the place of BoTorch's
+    `LogExpectedImprovement`.
+
+    Example:
+        >>> x, log_value = suggest(LogDerivEI(model, best_f=Y.max()), bounds)
+    """
+
+    _log = True
+
+
+def _log_convex(terms: Terms) -> Tensor:
+    return log_ndtr(limited(terms.t)).sum(-1, keepdim=True)
+
+
+def _transformed(factor: Factor, transform: PosteriorTransform | None) -> Factor:
+    """The same posterior, in the outcome units of an affine transform."""
+    if transform is None:
+        return factor
+    if (
+        type(transform) is not ScalarizedPosteriorTransform
+        or transform.weights.numel() != 1
+        or not transform.weights.any()
+    ):
+        raise UnsupportedError(
+            f"posterior_transform: the derivatives of this {type(transform).__name__} are not "
+            "known. Use a ScalarizedPosteriorTransform with one weight that is not zero, or None."
+        )
+    units = factor.units
+    weight = transform.weights.to(units.y_scale)
+    offset, scale = weight * units.y_offset + transform.offset, weight * units.y_scale
+    return replace(factor, units=replace(units, y_offset=offset, y_scale=scale))

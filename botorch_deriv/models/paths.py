@@ -1,0 +1,78 @@
+"""Functions drawn from a posterior."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from botorch_deriv.kernels.expansion import Expansion
+from botorch_deriv.kernels.functionals import Functionals, covariance, pair_cost
+from botorch_deriv.kernels.waves import Waves
+from botorch_deriv.models.factor import Factor
+from botorch_deriv.models.prior import Prior
+from botorch_deriv.numerics.chunks import map_slices
+from botorch_deriv.numerics.linalg import inner
+from botorch_deriv.numerics.newton import Smooth
+
+FREQUENCIES = 1024
+
+
+@dataclass(frozen=True)
+class Paths:
+    """Prior draws g, each moved onto the data by Matheron's rule, in the model's units.
+
+    `f(x) = g(x) + E[f(x) | y − g(data) − ε]`, for a draw ε of the noise (Wilson et al., 2020).
+
+    Attributes:
+        weights: `... x 1 x N`: those of the data in each path's kernel expansion.
+        constant: `... x 1`: what ordinary kriging adds to each.
+    """
+
+    prior: Prior
+    data: Functionals
+    waves: Waves
+    weights: Tensor
+    constant: Tensor
+
+    @staticmethod
+    @torch.no_grad()
+    def draw(factor: Factor, sample_shape: torch.Size, frequencies: int = FREQUENCIES) -> "Paths":
+        """A batch of paths: `sample_shape`, and then the model's batch shape."""
+        factor = factor.merged()
+        prior, (block,) = factor.prior, factor.blocks
+        waves = Waves.draw(prior.kernel, sample_shape + factor.batch_shape, frequencies)
+        exact = waves.observed(block.functionals).unsqueeze(-2)
+        factor = factor.shifted(-exact.addcmul_(block.noise.sqrt(), torch.randn_like(exact)))
+        constant = factor.estimated_constant()[0][..., 0] if prior.ordinary else exact.new_zeros(1)
+        return Paths(prior, block.functionals, waves, factor.mean_weights(), constant)
+
+    def __neg__(self) -> "Paths":
+        prior, waves = self.prior, self.waves
+        slope = None if prior.slope is None else -prior.slope
+        prior = replace(prior, constant=-prior.constant, slope=slope)
+        waves = replace(waves, a=-waves.a, b=-waves.b)
+        return Paths(prior, self.data, waves, -self.weights, -self.constant)
+
+    def values(self, U: Tensor) -> Tensor:
+        """`... x n`, at `... x n x d` points whose batch broadcasts with the paths'."""
+        # Split the points where the paths do not vary: a leading dimension if there is one.
+        leads = U.dim() > self.weights.dim() and len(U) > U.shape[-2]
+        count = len(U) if leads else U.shape[-2]
+        cost = 4 * self.waves.a.shape[-1] + sum(pair_cost(0, sites) for sites in self.data.groups)
+        parts = map_slices(
+            lambda part: self._values(U[part] if leads else U[..., part, :]),
+            count=count,
+            cost=cost * U.shape[:-1].numel() // max(1, count),
+            like=U,
+        )
+        return torch.cat(parts, 0 if leads else -1)
+
+    def smooth(self) -> Smooth:
+        """A row of paths of one model, as `climb` takes them. Each is short of its constant."""
+        update = Expansion.of(self.prior.kernel, self.prior.slope, (self.data, self.weights[:, 0]))
+        return lambda U, order: tuple(map(torch.add, self.waves.at(U, order), update.at(U, order)))
+
+    def _values(self, U: Tensor) -> Tensor:
+        points = Functionals.values(U)
+        update = inner(covariance(self.prior.kernel, points, self.data), self.weights).squeeze(-1)
+        return self.waves.values(U) + update + self.prior.mean(points) + self.constant

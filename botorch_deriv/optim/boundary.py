@@ -1,0 +1,81 @@
+"""Whether the optimum is likely to lie on the edge of the box."""
+
+import torch
+from botorch.models.model import Model
+from torch import Tensor
+
+from botorch_deriv.acquisition.landscape import search_box, single_factor
+from botorch_deriv.kernels.functionals import pair_cost
+from botorch_deriv.models.paths import FREQUENCIES, Paths
+from botorch_deriv.numerics.checks import check_count
+from botorch_deriv.numerics.chunks import slices
+from botorch_deriv.numerics.device import seeded
+from botorch_deriv.numerics.draws import sobol
+from botorch_deriv.numerics.newton import climb
+from botorch_deriv.optim.pool import leaders
+
+_MAX_PATHS = 2**16
+_POOL, _CONTENDERS, _STARTS, _STEPS = 1024, 32, 4, 10
+
+
+@torch.no_grad()
+def probability_on_boundary(
+    model: Model,
+    bounds: Tensor,
+    *,
+    maximize: bool = True,
+    num_paths: int = 256,
+    seed: int | None = None,
+) -> Tensor:
+    """The posterior probability that the optimum over a box is on its boundary.
+
+    `DerivEI` looks for interior optima alone, so use plain EI where this is high. It is the share
+    of sampled functions that are still improving at the edge where their optimum lies. Inputs
+    with equal bounds, and inputs that the kernel ignores, do not count.
+
+    Args:
+        model: A `DerivGP` or a `SingleTaskGP`, with a differentiable kernel and no batch shape.
+        bounds: The `2 x d` box.
+        maximize: If False, the optimum is the minimum.
+        num_paths: How many functions to draw, at most 65,536. The standard error is about
+            `0.5 / √num_paths` at worst.
+        seed: Makes the result repeatable, and leaves the global random state alone.
+
+    Returns:
+        A tensor that holds one number.
+
+    Example:
+        >>> is_interior = probability_on_boundary(model, bounds) < 0.5
+    """
+    check_count("num_paths", num_paths, most=_MAX_PATHS)
+    if seed is not None:
+        check_count("seed", seed, least=0, most=2**62)
+    factor = single_factor(model)
+    box, lengths = search_box(factor, bounds)
+    (block,) = factor.blocks
+    cost = 4 * FREQUENCIES + sum(pair_cost(1, sites) for sites in block.functionals.groups)
+    verdicts = []
+    with seeded(seed):
+        for part in slices(num_paths, _STARTS * cost, box):
+            paths = Paths.draw(factor, torch.Size([len(range(num_paths)[part])]))
+            pool = torch.cat([block.data.X.clamp(*box), _spread(box)])
+            verdicts.append(_ends_on_boundary(paths if maximize else -paths, pool, box, lengths))
+    return torch.cat(verdicts).to(box).mean()
+
+
+def _spread(box: Tensor) -> Tensor:
+    """Points that fill the box, with half of them stretched so that they pile up on its faces."""
+    U = sobol(_POOL, box.shape[-1], int(torch.randint(2**30, (), device="cpu")), box)
+    U[_POOL // 2 :] = 2 * U[_POOL // 2 :] - 0.5
+    return box[0].lerp(box[1], U).clamp(*box)
+
+
+def _ends_on_boundary(paths: Paths, pool: Tensor, box: Tensor, lengths: Tensor) -> Tensor:
+    """For each path, whether a bound holds its highest point back."""
+    function = paths.smooth()
+    contenders = pool[paths.values(pool).topk(_CONTENDERS).indices]
+    peaks, heights = climb(function, leaders(contenders, lengths, _STARTS), box, lengths, _STEPS)
+    top = peaks.take_along_dim(heights.argmax(-1).view(-1, 1, 1), -2)
+    slope = function(top, 1)[1]
+    is_held = ((slope > 0) & (top >= box[1])) | ((slope < 0) & (top <= box[0]))
+    return (is_held & (box[1] > box[0])).any(-1).squeeze(-1)

@@ -1,0 +1,33 @@
+"""The posterior mean's local optima, where a criterion can have maxima that no sample finds."""
+
+import torch
+from botorch.acquisition import AcquisitionFunction
+from torch import Tensor
+
+from botorch_deriv.acquisition.base import Criterion
+from botorch_deriv.acquisition.belief import FactorBelief
+from botorch_deriv.acquisition.landscape import search_box, signed_mean
+from botorch_deriv.numerics.newton import climb
+from botorch_deriv.optim.pool import leaders, ranking
+
+_CONTENDERS, _CLIMBERS, _STEPS = 256, 8, 6
+
+
+@torch.no_grad()
+def mean_peaks(criterion: AcquisitionFunction, bounds: Tensor, X: Tensor) -> Tensor:
+    """Optima that are uphill from the best of the points X, or none if the mean is not known.
+
+    Late in a run the model is sure of the gradient there, and the criterion is negligible a
+    thousandth of a lengthscale away.
+    """
+    if not isinstance(criterion, Criterion) or not isinstance(criterion._belief, FactorBelief):
+        return X[:0]
+    factor = criterion._belief.factor
+    if factor.batch_shape or factor.prior.kernel.smoothness < 1:
+        return X[:0]
+    units, (box, lengths) = factor.units, search_box(factor, bounds)
+    mean = signed_mean(factor, criterion._sign * units.y_scale.sign().item())
+    U = units.inputs(X)
+    ranked = U[ranking(mean.at(U.unsqueeze(0))[0][0])[:_CONTENDERS]]
+    peaks, _ = climb(mean.at, leaders(ranked, lengths, _CLIMBERS)[None], box, lengths, _STEPS)
+    return units.x_offset + units.x_scale * peaks[0]
