@@ -7,13 +7,18 @@ from botorch_deriv.acquisition.deriv_ei import DerivEI, LogDerivEI
 from botorch_deriv.acquisition.directional_kg import qDirectionalKG
 from botorch_deriv.acquisition.knowledge_gradient import qDerivKG, qLogDerivKG
 from botorch_deriv.acquisition.multipoint_ei import qAnalyticEI, qLogAnalyticEI
+from botorch_deriv.acquisition.multipoint_pi import qAnalyticPI
+from botorch_deriv.acquisition.noisy_ei import qAnalyticNoisyEI, qLogAnalyticNoisyEI
+from botorch_deriv.acquisition.quantile_ei import qAnalyticEQI, qLogAnalyticEQI
 from botorch_deriv.kernels.tensor_matern import TensorMaternKernel
 from botorch_deriv.models import matheron as _matheron  # noqa: F401 (registers with BoTorch)
 from botorch_deriv.models.deriv_gp import DerivGP
 from botorch_deriv.models.derivative_posterior import derivative_posterior
 from botorch_deriv.numerics.device import sync_free
+from botorch_deriv.numerics.normal_cdf import normal_cdf, truncated_normal_moments
 from botorch_deriv.optim.boundary import probability_on_boundary
 from botorch_deriv.optim.initial_conditions import greedy_initial_conditions
+from botorch_deriv.optim.liars import constant_liar, kriging_believer
 from botorch_deriv.optim.recommend import recommend
 from botorch_deriv.optim.suggest import suggest, suggest_with_direction
 from botorch_deriv.optim.ucb_pe import ucb_pe
@@ -26,18 +31,27 @@ __all__ = [
     "LogDerivEI",
     "Optimizer",
     "TensorMaternKernel",
+    "constant_liar",
     "derivative_posterior",
     "greedy_initial_conditions",
+    "kriging_believer",
     "minimize",
+    "normal_cdf",
     "probability_on_boundary",
     "qAnalyticEI",
+    "qAnalyticEQI",
+    "qAnalyticNoisyEI",
+    "qAnalyticPI",
     "qDerivKG",
     "qDirectionalKG",
     "qLogAnalyticEI",
+    "qLogAnalyticEQI",
+    "qLogAnalyticNoisyEI",
     "qLogDerivKG",
     "recommend",
     "suggest",
     "suggest_with_direction",
     "sync_free",
+    "truncated_normal_moments",
     "ucb_pe",
 ]

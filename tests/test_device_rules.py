@@ -15,19 +15,25 @@ from botorch_deriv import (
     DerivEI,
     DerivGP,
     LogDerivEI,
+    constant_liar,
     derivative_posterior,
     greedy_initial_conditions,
+    normal_cdf,
     probability_on_boundary,
     qAnalyticEI,
+    qAnalyticPI,
     qDerivKG,
     qDirectionalKG,
     qLogAnalyticEI,
+    qLogAnalyticEQI,
+    qLogAnalyticNoisyEI,
     qLogDerivKG,
     sync_free,
+    truncated_normal_moments,
 )
 from botorch_deriv.numerics import convex_improvement
 from botorch_deriv.numerics.draws import balanced_normals
-from botorch_deriv.numerics.lattice import lattice_rule
+from botorch_deriv.numerics.lattice import lattice_rule, legendre_rule
 from tests.examples import (
     KERNELS,
     TWICE_DIFFERENTIABLE,
@@ -36,6 +42,7 @@ from tests.examples import (
     gradient_gp,
     mixed_gp,
     rand,
+    randn,
     value_gp,
     wave,
     with_gradients,
@@ -235,7 +242,7 @@ def test_deriv_ei_and_sample_paths_take_their_device_from_the_data(kernel):
             greedy_initial_conditions(linear, bounds, 1, 2, 16),
         )
 
-    convex_improvement._tables.cache_clear()
+    convex_improvement._ladders.cache_clear()
     with sync_free():
         with torch.device("meta"):
             actual = run()
@@ -274,3 +281,69 @@ def test_deriv_ei_and_sample_paths_allocate_little():
         assert paths(X.view(-1, 2, 1, 6)).shape == (4096, 2, 1)
         assert paths(X[:, 0]).shape == (2, 8192)
     assert recorder.largest < 2**25
+
+
+BASELINE = torch.linspace(0, 1, 18, dtype=torch.float64).view(3, 6).T
+FAMILY = {
+    "exact": partial(qLogAnalyticEI, best_f=1.0),
+    "square": partial(qLogAnalyticEI, best_f=1.0, power=2),
+    "tangent": partial(qLogAnalyticEI, best_f=1.0, method="tangent"),
+    "proxy": partial(qLogAnalyticEI, best_f=1.0, method="proxy"),
+    "noisy": partial(qLogAnalyticNoisyEI, X_baseline=BASELINE),
+    "quantile": partial(qLogAnalyticEQI, X_baseline=BASELINE),
+    "PI": partial(qAnalyticPI, best_f=1.0),
+}
+
+
+@pytest.mark.parametrize("q", [1, 2, 4])
+@pytest.mark.parametrize("name", FAMILY)
+def test_the_multipoint_family_keeps_the_rules(name, q, monkeypatch):
+    model, X = gradient_gp(d=3), rand(64, q, 3)
+    build = partial(FAMILY[name], model, num_points=64 if q > 2 or name == "noisy" else None)
+    few, many = (recorded(build(), points, monkeypatch) for points in (X[:2], X))
+    assert few.read_backs == many.read_backs == []
+    assert few.operations == many.operations
+
+    lattice_rule.cache_clear()
+    legendre_rule.cache_clear()
+    with sync_free(), torch.device("meta"):
+        actual = with_gradients(build(), X[:8])
+    assert_close(actual, with_gradients(build(), X[:8]), rtol=1e-6, atol=1e-6)
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.parametrize("q", [1, 2, 5])
+@pytest.mark.parametrize("name", FAMILY)
+def test_the_multipoint_family_is_finite_on_exact_data_and_repeats(name, q, dtype, device):
+    data = torch.cat([BASELINE, rand(20, 3)]).to(device, dtype)
+    Y, dY = wave(data)
+    model = DerivGP(data, Y, 0 * Y, train_dY=dY, train_dYvar=0 * dY)
+    criterion = FAMILY[name](
+        model.double(),
+        num_points=64 if q > 2 else None,
+        **({"X_baseline": data.double()} if name in ("noisy", "quantile") else {}),
+    )
+    X = torch.cat([data[torch.randint(26, (24, q))], rand(8, q, 3).to(data)])
+    X[:8], X[8:16] = X[:8, :1].clone(), X[8:16] + 1e-5 * rand(8, q, 3).to(X)
+    results = with_gradients(criterion._as_log().to(dtype), X)
+    assert all(part.isfinite().all() and part.dtype == dtype for part in results)
+
+
+def test_the_liars_and_the_normals_functions_take_their_device_from_the_data(monkeypatch):
+    model, bounds, root = gradient_gp(), box(2), randn(3, 4, 4)
+
+    def both(root):
+        law = root[..., 0], root[..., 1], root @ root.mT
+        return (
+            normal_cdf(*law, num_points=32) + truncated_normal_moments(*law, num_points=32)[1].sum()
+        )
+
+    assert recorded(both, root, monkeypatch).read_backs == []
+    with torch.device("meta"):
+        actual = with_gradients(both, root)
+        with monkeypatch.context() as patch:  # SciPy's side of the search is on the host.
+            patch.setattr(
+                "botorch_deriv.optim.polish.gen_candidates_scipy", lambda X, *_, **k: (X, 0)
+            )
+            assert constant_liar(model, bounds, 2, "mix", seed=0).isfinite().all()
+    assert_close(actual, with_gradients(both, root))

@@ -23,6 +23,7 @@ EXAMPLES = {
 }
 QEI = "model best_f * power method num_points posterior_transform maximize X_pending"
 KG = "model bounds * observe num_fantasies gradient_noise seed maximize X_pending"
+NOISY = "model X_baseline * power num_points posterior_transform maximize X_pending"
 DERIV_EI = "model best_f * power method posterior_transform maximize"
 # Released signatures. Keywords may be added, and nothing may be moved or removed.
 RELEASED = {
@@ -44,6 +45,15 @@ RELEASED = {
     "suggest_with_direction": "acq_function bounds q * seed",
     "ucb_pe": "model bounds q * beta observe gradient_noise maximize seed",
     "sync_free": "*",
+    "qAnalyticPI": "model best_f * num_points posterior_transform maximize X_pending",
+    "qAnalyticNoisyEI": NOISY,
+    "qLogAnalyticNoisyEI": NOISY,
+    "qAnalyticEQI": NOISY + " quantile noise method",
+    "qLogAnalyticEQI": NOISY + " quantile noise method",
+    "normal_cdf": "upper mean covariance * log num_points",
+    "truncated_normal_moments": "upper mean covariance * num_points",
+    "constant_liar": "model bounds q lie * maximize X_pending seed",
+    "kriging_believer": "model bounds q * maximize X_pending seed",
     "DerivEI": DERIV_EI,
     "LogDerivEI": DERIV_EI,
     "probability_on_boundary": "model bounds * maximize num_paths seed",

@@ -49,6 +49,11 @@ class Criterion(AcquisitionFunction):
     def _incumbent(self) -> Tensor:
         """The value that a good point is likely to beat."""
 
+    @property
+    def _rivals(self) -> Tensor | None:
+        """If the incumbent is uncertain, the points whose best value it is."""
+        return None
+
     def _improvement(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The mean and covariance of each point's gain on the incumbent, and their unit."""
         mean, covariance, unit = self._belief.excess(X, self._incumbent)

@@ -1,7 +1,7 @@
 """What a Gaussian model believes about f, by the quickest way that it allows."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
@@ -11,9 +11,13 @@ from botorch.posteriors import GPyTorchPosterior
 from botorch.utils.transforms import is_ensemble
 from torch import Tensor
 
+from botorch_deriv.kernels.functionals import Functionals
+from botorch_deriv.kernels.functionals import covariance as prior_covariance
 from botorch_deriv.models.factor import Factor
+from botorch_deriv.models.prediction import Prediction
 from botorch_deriv.models.snapshot import snapshot
 from botorch_deriv.numerics.chunks import map_slices
+from botorch_deriv.numerics.tensors import join
 
 # What GPyTorch holds for each pair of test and training points, in numbers, roughly.
 _POSTERIOR_COST = 16
@@ -26,6 +30,15 @@ class Belief(ABC):
     @abstractmethod
     def like(self) -> Tensor | None:
         """A tensor with the inputs' dtype, device and last dimension, if they are known."""
+
+    @property
+    @abstractmethod
+    def batch_dims(self) -> int:
+        """How many of the points' batch dimensions run over models."""
+
+    @abstractmethod
+    def beside(self, anchors: Tensor) -> "Belief":
+        """A belief whose every batch begins with these `n x d` points."""
 
     @abstractmethod
     def excess(self, X: Tensor, level: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -46,14 +59,48 @@ class FactorBelief(Belief):
     def like(self) -> Tensor:
         return self.factor.units.x_scale
 
+    @property
+    def batch_dims(self) -> int:
+        return len(self.factor.batch_shape)
+
+    def beside(self, anchors: Tensor) -> "Belief":
+        U = self.factor.units.inputs(anchors)
+        at = Functionals.values(U)
+        return _AnchoredBelief(self.factor, at, self.factor.predict(at), *self.factor.moments(U))
+
     def correlation_lengths(self) -> Tensor | None:
         return self.factor.correlation_lengths()
 
     def excess(self, X: Tensor, level: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         units = self.factor.units
-        mean, covariance = self.factor.moments(units.inputs(X))
+        mean, covariance = self._moments(units.inputs(X))
         unit = units.y_scale[..., 0, 0]
         return mean - ((level - units.y_offset[..., 0, 0]) / unit).unsqueeze(-1), covariance, unit
+
+    def _moments(self, U: Tensor) -> tuple[Tensor, Tensor]:
+        return self.factor.moments(U)
+
+
+@dataclass(frozen=True)
+class _AnchoredBelief(FactorBelief):
+    """The anchors' part of the work is done once."""
+
+    anchors: Functionals
+    prediction: Prediction
+    mean: Tensor
+    covariance: Tensor
+
+    def _moments(self, U: Tensor) -> tuple[Tensor, Tensor]:
+        def compute(factor: Factor, points: Tensor) -> tuple[Tensor, ...]:
+            new, kernel = Functionals.values(points), factor.prior.kernel
+            prediction = factor.predict(new)
+            own = prediction.covariance(prior_covariance(kernel, new, new), prediction)
+            cross = prior_covariance(kernel, new, self.anchors)
+            return prediction.mean, prediction.covariance(cross, self.prediction), own
+
+        mean, cross, own = self.factor.in_chunks(compute, U, num_derivatives=0)
+        rows = [join([self.covariance, cross.mT], -1), join([cross, own], -1)]
+        return join([self.mean, mean], -1, event_dims=1), join(rows, -2)
 
 
 @dataclass(frozen=True)
@@ -62,15 +109,23 @@ class PosteriorBelief(Belief):
 
     model: Model
     transform: PosteriorTransform | None
+    anchors: Tensor | None = None
 
     @property
     def like(self) -> None:
         return None
 
+    @property
+    def batch_dims(self) -> int:
+        return len(model_batch_shape(self.model)) - is_ensemble(self.model)
+
+    def beside(self, anchors: Tensor) -> "Belief":
+        return replace(self, anchors=anchors)
+
     def excess(self, X: Tensor, level: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        batch = model_batch_shape(self.model)
+        X = X if self.anchors is None else join([self.anchors, X], -2)
         members = is_ensemble(self.model)  # They take a dimension of their own, after X's batch.
-        if X.dim() - 2 <= len(batch) - members:
+        if X.dim() - 2 <= self.batch_dims:
             mean, covariance = self._moments(X)
         else:
             targets = (getattr(part, "train_targets", None) for part in self.model.modules())

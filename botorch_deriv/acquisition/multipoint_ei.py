@@ -1,29 +1,27 @@
 """Multipoint expected improvement, without sampling."""
 
-from typing import Self
-
+import torch
 from botorch.acquisition.objective import PosteriorTransform
+from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
-from botorch.utils.safe_math import logmeanexp
-from botorch.utils.transforms import concatenate_pending_points, is_ensemble, t_batch_mode_transform
 from torch import Tensor
 
-from botorch_deriv.acquisition.base import Criterion, checked_level
-from botorch_deriv.acquisition.belief import belief_of
+from botorch_deriv.acquisition.belief import FactorBelief
+from botorch_deriv.acquisition.multipoint import MAX_LARGE_Q, MAX_POWER, MAX_Q, Multipoint
+from botorch_deriv.kernels import require_derivatives
+from botorch_deriv.kernels.functionals import Functionals
+from botorch_deriv.numerics import winners
 from botorch_deriv.numerics.checks import check_count
 from botorch_deriv.numerics.expected_max import log_expected_max
+from botorch_deriv.numerics.slopes import with_slopes
 
-MAX_Q = 32
-MAX_POINTS = 2**20
-# By q. These hold the value to 1e-3 and the gradient to 1e-2 on nearly singular batches.
-_DEFAULT_POINTS = {1: 1, 2: 128, 3: 256, 4: 1024, 5: 4096, 6: 4096}
-_LARGE_Q_POINTS = 8192
-# A search needs only the way uphill. Its results are then judged by the full rule.
-_SEARCH_POINTS = 256
+METHODS = ("exact", "pathwise", "tangent", "proxy")
+# From this q on, a search is far quicker on the pathwise gradient, even with twice the points.
+_PATHWISE_SEARCH = 16
 
 
-class qAnalyticEI(Criterion):
-    """The expected improvement of a batch, `E[(max_k f(x_k) − best_f)⁺]`, from normal CDFs.
+class qAnalyticEI(Multipoint):
+    """The expected improvement of a batch, `E[(max_k f(x_k) − best_f)⁺^power]`, from normal CDFs.
 
     This is the criterion of Ginsbourger, Le Riche and Carraro (2008). Its exact gradient takes
     q(q + 3)/2 CDFs, which give the value too. The result is deterministic. It underflows far
@@ -33,19 +31,20 @@ class qAnalyticEI(Criterion):
         model: Any BoTorch model with a Gaussian posterior. A `DerivGP` or a `SingleTaskGP` is
             read once, here, and later changes to it are not seen.
         best_f: The value to improve on: a number, or a tensor of the batch shape.
-        power: 1.
-        method: "exact".
+        power: A whole number up to 8. Higher powers explore more.
+        method: How the gradient is found. "pathwise" takes only the value's q CDFs, and is less
+            accurate. Powers above 1 use it in place of "exact". "tangent" and "proxy" are those of
+            Marmin, Chevalier and Ginsbourger (2016), with 2q and q(2d + 3) CDFs.
         num_points: The cubature points for each CDF, at most 2²⁰. None picks them by q.
         posterior_transform: A linear transform to one output.
         maximize: If False, improvement is below `best_f`.
-        X_pending: `m x d` points that are being evaluated. `q + m` is at most 32.
+        X_pending: `m x d` points that are being evaluated. `q + m` is at most 32 for "exact",
+            and otherwise 64.
 
     Example:
         >>> acquisition = qAnalyticEI(model, best_f=Y.max())
         >>> acquisition(X)  # b x q x d -> b
     """
-
-    best_f: Tensor
 
     def __init__(
         self,
@@ -59,50 +58,50 @@ class qAnalyticEI(Criterion):
         maximize: bool = True,
         X_pending: Tensor | None = None,
     ) -> None:
-        if power != 1:
-            raise ValueError(f"power is {power!r}, but only power=1 is available.")
-        if method != "exact":
-            raise ValueError(f"method is {method!r}, but only method='exact' is available.")
-        if num_points is not None:
-            check_count("num_points", num_points, most=MAX_POINTS)
-        super().__init__(model, belief_of(model, posterior_transform), maximize, X_pending)
-        self._num_points = num_points
-        like = self._belief.like
-        like = next(model.parameters(), None) if like is None else like
-        self.register_buffer("best_f", checked_level(best_f, like))
+        check_count("power", power, most=MAX_POWER)
+        if method not in METHODS:
+            raise ValueError(f"method is {method!r}. Choose from {METHODS}.")
+        super().__init__(model, best_f, num_points, posterior_transform, maximize, X_pending)
+        self._power = int(power)
+        self._method = "pathwise" if method == "exact" and power > 1 else method
+        self._max_q = MAX_Q if self._method == "exact" else MAX_LARGE_Q
+        if method == "proxy":
+            if not isinstance(self._belief, FactorBelief):
+                raise UnsupportedError(
+                    f"method 'proxy' needs the derivatives of this {type(model).__name__}, with no "
+                    "posterior_transform. Use method='pathwise', which gives the same gradient."
+                )
+            require_derivatives(self._belief.factor.prior.kernel)
 
-    @t_batch_mode_transform()
-    def forward(self, X: Tensor) -> Tensor:
-        """The criterion for each of `... x q x d` batches."""
-        self._check_points(X)
-        return self._reported(self._log_value(X))
+    def _law(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Of the gains whose expected maximum is wanted, as `_improvement` gives it."""
+        return self._improvement(X)
 
-    @concatenate_pending_points
     def _log_value(self, X: Tensor) -> Tensor:
-        q = X.shape[-2]
-        mean, covariance, unit = self._improvement(X)
-        num_points = self._num_points or _DEFAULT_POINTS.get(q, _LARGE_Q_POINTS)
-        covariance = covariance.expand(*mean.shape, q)
-        log_value = log_expected_max(mean, covariance, num_points) + unit.log()
-        return logmeanexp(log_value, dim=-1) if is_ensemble(self.model) else log_value
+        q, method = X.shape[-2], self._method
+        points = self._num_points or _default_points(q, method)
+        if method == "exact" and self._is_searching and q >= _PATHWISE_SEARCH:
+            method, points = "pathwise", 2 * points
+        if method == "proxy" and X.requires_grad and torch.is_grad_enabled():
+            return self._log_proxy(X, points)
+        mean, covariance, unit = self._law(X)
+        if method == "exact":
+            rule = None if q <= 2 and self._num_points is None else points
+            return log_expected_max(mean, covariance.expand(*mean.shape, q), rule) + unit.log()
+        estimator = winners.pathwise if method == "pathwise" else winners.tangent
+        return estimator(mean, covariance, self._power, points) + self._power * unit.log()
 
-    @property
-    def _incumbent(self) -> Tensor:
-        return self.best_f
-
-    def _check_batch_size(self, q: int) -> None:
-        pending = self._num_pending
-        if not 1 <= q + pending <= MAX_Q:
-            raise ValueError(
-                f"q is {q}, with {pending} pending points, but analytic qEI takes 1 to {MAX_Q} "
-                "points in all. Use smaller batches, or qLogExpectedImprovement."
-            )
-
-    def _for_search(self) -> Self:
-        twin = self._as_log()
-        if self._num_points is None:
-            twin._num_points = _SEARCH_POINTS
-        return twin
+    def _log_proxy(self, X: Tensor, points: int) -> Tensor:
+        assert isinstance(self._belief, FactorBelief)
+        factor, (q, d) = self._belief.factor, X.shape[-2:]
+        U = factor.units.inputs(X)
+        with torch.no_grad():
+            mean, covariance, unit = self._law(X)
+            means, joint = factor.moments(U, Functionals.values_and_gradients)
+            d_mean = self._sign * means.unflatten(-1, (q, 1 + d))[..., 1:]
+            cross = joint[..., :: 1 + d].unflatten(-2, (q, 1 + d))[..., 1:, :]
+            value, slopes = winners.proxy(mean, covariance, d_mean, cross, self._power, points)
+        return with_slopes(value + self._power * unit.log(), [U.expand_as(slopes)], [slopes])
 
 
 class qLogAnalyticEI(qAnalyticEI):
@@ -115,3 +114,10 @@ class qLogAnalyticEI(qAnalyticEI):
     """
 
     _log = True
+
+
+def _default_points(q: int, method: str) -> int:
+    """Up to q = 8, these hold the exact method's value to 1e-3 and its gradient to 1e-2."""
+    if q <= 3 and method == "exact":
+        return 256
+    return 1024 if q <= 4 else 4096 if q <= 6 else 8192

@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 
 from botorch_deriv.kernels.functionals import Functionals, covariance, pair_cost
 from botorch_deriv.models.observations import Observations, Rows
+from botorch_deriv.models.prediction import Prediction
 from botorch_deriv.models.prior import Prior, is_value
 from botorch_deriv.models.units import Units
 from botorch_deriv.numerics.chunks import map_slices
@@ -53,29 +54,6 @@ class _Block:
             join([self.trend, new.trend], -1),
             join([self.noise, new.noise], -1),
         )
-
-
-@dataclass(frozen=True)
-class Prediction:
-    """The posterior of m functionals, short of their prior covariance.
-
-    Attributes:
-        mean: `... x m`.
-        explained: `V = K(·, data) L⁻ᵀ`, one `... x m x N` tensor a block.
-        trend: `... x m x 1`: the deviation due to the unknown constant, in ordinary kriging.
-    """
-
-    mean: Tensor
-    explained: tuple[Tensor, ...]
-    trend: Tensor | None
-
-    def covariance(self, prior: Tensor, other: "Prediction") -> Tensor:
-        """`prior − V Wᵀ + u wᵀ`: the posterior covariance with `other`."""
-        for left, right in zip(self.explained, other.explained, strict=True):
-            prior = prior - inner(left, right)
-        if self.trend is None or other.trend is None:
-            return prior
-        return prior + self.trend * other.trend.mT
 
 
 @dataclass(frozen=True)
@@ -201,6 +179,17 @@ class Factor:
 
         mean, matrix = self.in_chunks(compute, U, num_derivatives=0)
         return mean, matrix
+
+    def marginals(self, U: Tensor) -> tuple[Tensor, Tensor]:
+        """The means and variances of f at `... x n x d` points. A batch of blocks shares solves."""
+        cost = sum(pair_cost(0, s) for block in self.blocks for s in block.functionals.groups)
+
+        def compute(part: slice) -> Results:
+            prediction = self.predict(Functionals.values(U[..., part, :]))
+            return prediction.mean, prediction.variance(self.prior.kernel.variance[..., 0, 0])
+
+        means, variances = zip(*map_slices(compute, U.shape[-2], cost, U), strict=True)
+        return torch.cat(means, -1), torch.cat(variances, -1)
 
     def in_chunks(
         self, compute: Callable[["Factor", Tensor], Results], U: Tensor, num_derivatives: int

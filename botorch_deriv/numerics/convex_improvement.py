@@ -12,13 +12,13 @@ from typing import Any
 
 import numpy as np
 import torch
-from numpy.polynomial.legendre import leggauss
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 from torch.special import log_ndtr
 
 from botorch_deriv.numerics.chunks import slices
 from botorch_deriv.numerics.device import takes_shortcuts
+from botorch_deriv.numerics.lattice import legendre_rule
 from botorch_deriv.numerics.normal import (
     DENSITY_AT_ZERO,
     depth,
@@ -94,11 +94,11 @@ def quadrature(z: Tensor, t: Tensor, b: Tensor, power: int) -> tuple[Tensor, ...
     The integrand is log-concave. A large `b_i` makes a wall, which can only stand at an end of
     a side, where the nodes are densest.
     """
-    nodes, weights, ladders = _tables(z.dtype, z.device)
+    nodes, weights = legendre_rule(_NODES, z.dtype, z.device)
     top = _mode(z, t, b, power)
     centre = z - top
     integrand = _Integrand(top, centre, t.addcmul(b, centre).unsqueeze(-1), b.unsqueeze(-1), power)
-    spans = integrand.spans(ladders)
+    spans = integrand.spans()
     offsets, weights = (spans * nodes).flatten(-2), (spans.abs() * weights).flatten(-2)
     log_cdf, hazard = log_cdf_and_slope(integrand.margins(offsets))
     heights = integrand.height(offsets, log_cdf)
@@ -158,7 +158,7 @@ class _Integrand:
         height = log_cdf.sum(-2).add_((self.top + offsets).log_(), alpha=self.power)
         return height.addcmul_(offsets, self.centre.sub(offsets, alpha=0.5))
 
-    def spans(self, ladders: Tensor) -> Tensor:
+    def spans(self) -> Tensor:
         """`n x 2 x 1`: the offset on each side at which the integrand has fallen by `_DROP`.
 
         φ alone falls that far within 5.3, and `v^p` against the slope that it balances at the
@@ -166,7 +166,7 @@ class _Integrand:
         """
         level = log_ndtr(self.t).sum(-2).add_(self.top.log(), alpha=self.power).sub_(_DROP)
         spans = torch.stack([-self.top, 17 * self.top], -2).clamp_(-5.3, 5.3)
-        for ladder in ladders:
+        for ladder in _ladders(spans.dtype, spans.device):
             offsets = (spans * ladder[1:]).flatten(-2)
             is_beyond = self.height(offsets, log_ndtr(self.margins(offsets))) < level
             spans = spans * ladder.take(is_beyond.view(len(spans), 2, _RUNGS - 1).sum(-1, True))
@@ -174,10 +174,7 @@ class _Integrand:
 
 
 @lru_cache(maxsize=4)
-def _tables(dtype: torch.dtype, device: torch.device) -> tuple[Tensor, ...]:
-    """Nodes and weights on the unit interval, and ever finer ladders of ratios down from 1."""
-    nodes, weights = leggauss(_NODES)
+def _ladders(dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Ever finer sequences of ratios down from 1. Each spans one rung of the one before."""
     ladders = _NARROWEST ** np.outer(1 / _RUNGS ** np.arange(1, 1 + _LADDERS), np.arange(_RUNGS))
-    tables = ((nodes + 1) / 2, weights / 2, ladders)
-    with torch.inference_mode(False):
-        return tuple(torch.from_numpy(table).to(device, dtype) for table in tables)
+    return torch.from_numpy(ladders).to(device, dtype)

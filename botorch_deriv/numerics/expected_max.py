@@ -10,14 +10,12 @@ integrals for p. It equals Stein's `Σ μ_k p_k + Σ Var(Y_k − Y_l) w_kl`, but
 terms, where Stein's cancel to one part in z² at z deviations below zero.
 """
 
-from typing import Any
-
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 from torch.nn.functional import pad
 
 from botorch_deriv.numerics.chunks import slices
+from botorch_deriv.numerics.contests import contests
 from botorch_deriv.numerics.device import takes_shortcuts
 from botorch_deriv.numerics.linalg import covariance_root
 from botorch_deriv.numerics.normal import (
@@ -27,47 +25,37 @@ from botorch_deriv.numerics.normal import (
     scaled_improvement,
     standardize,
 )
-from botorch_deriv.numerics.orthant import triangularise
+from botorch_deriv.numerics.orthant import on_face, tightest, triangularise
+from botorch_deriv.numerics.slopes import with_slopes
 
 # A term that is bounded by this share of the value is skipped, where skipping is possible.
 _NEGLIGIBLE = 1e-12
 
 
-def log_expected_max(mean: Tensor, covariance: Tensor, num_points: int) -> Tensor:
+def log_expected_max(mean: Tensor, covariance: Tensor, num_points: int | None) -> Tensor:
     """The log expected maximum of 0 and a Gaussian vector. Differentiable once.
 
     Args:
         mean: `... x q`.
         covariance: `... x q x q`, of the same batch shape. It may be singular.
         num_points: The size of the cubature rule for each p. Each w takes half as many.
+            None, which is exact, is for q of 1 or 2.
     """
     q = mean.shape[-1]
-    value = _LogExpectedMax.apply(mean.reshape(-1, q), covariance.reshape(-1, q, q), num_points)
-    return value.reshape(mean.shape[:-1])
-
-
-class _LogExpectedMax(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, mean: Tensor, covariance: Tensor, num_points: int) -> Tensor:
-        (count, q), with_gradient = mean.shape, any(ctx.needs_input_grad)
-        terms = q * (q + 3) // 2 if with_gradient else q
+    means, matrices = mean.reshape(-1, q), covariance.reshape(-1, q, q)
+    with_gradient = torch.is_grad_enabled() and (mean.requires_grad or covariance.requires_grad)
+    terms = q * (q + 3) // 2 if with_gradient else q
+    with torch.no_grad():
         parts = [
-            _evaluate(mean[part], covariance[part], num_points, with_gradient)
-            for part in slices(count, 5 * terms * q * q, mean)
+            _evaluate(means[part], matrices[part], num_points, with_gradient)
+            for part in slices(len(means), 6 * terms * q * q + (2048 if q == 2 else 0), mean)
         ]
-        value, *gradients = (torch.cat(each) for each in zip(*parts, strict=True))
-        ctx.save_for_backward(*gradients)
-        return value
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, Tensor, None]:
-        d_mean, d_covariance = ctx.saved_tensors
-        return upstream[:, None] * d_mean, upstream[:, None, None] * d_covariance, None
+    value, *slopes = (torch.cat(each) for each in zip(*parts, strict=True))
+    return with_slopes(value, (means, matrices), slopes).reshape(mean.shape[:-1])
 
 
 def _evaluate(
-    mean: Tensor, covariance: Tensor, num_points: int, with_gradient: bool
+    mean: Tensor, covariance: Tensor, num_points: int | None, with_gradient: bool
 ) -> tuple[Tensor, ...]:
     """The log value and, if asked, its gradients, for `b x q` means.
 
@@ -92,15 +80,15 @@ def _evaluate(
             (0.5 * density / value).view(-1, 1, 1),
         )
 
-    rows, upper = _wins(mean, root, present)
+    rows, upper = contests(mean, root, present=present)
     bound = scale * scaled_cdf(z)
     if with_gradient:
         winner, rival = torch.tril_indices(q, q, device=mean.device)
-        tie_rows, tie_upper, gap, spread = _ties(rows, upper, winner, rival)
+        tie_rows, tie_upper, gap, spread = on_face(rows, upper, winner, rival)
         both = present[winner] & pad(present, (0, 0, 1, 0), value=True)[rival]
         tie_depth = (0.5 * gap.square()).masked_fill(~both, torch.inf)
-        tightest = standardize(tie_upper, _length(tie_rows)).amin(0)
-        bound = torch.cat([bound, _relative(shift, tie_depth + depth(tightest))])
+        rest_depth = depth(tightest(tie_rows, tie_upper))
+        bound = torch.cat([bound, _relative(shift, tie_depth + rest_depth)])
         rows, upper = torch.cat([rows, tie_rows], 2), torch.cat([upper, tie_upper], 1)
     matters = bound * deviation.amax(0) > _NEGLIGIBLE * singles.amax(0)
     limit, rest, weighted_rest = _integrate(rows, upper, matters, q, num_points)
@@ -134,40 +122,9 @@ def _distinct_root(mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
     return covariance_root(kept).permute(1, 2, 0).contiguous(), present.T
 
 
-def _wins(mean: Tensor, root: Tensor, present: Tensor) -> tuple[Tensor, Tensor]:
-    """The q constraints `Y_j − Y_k ≤ 0`, `j ≠ k`, under which k wins, with `Y_0 = 0` first.
-
-    Returns:
-        Rows `q x q x q x b` and bounds `q x q x b`, the second-to-last axis running over k.
-    """
-    index = torch.arange(len(mean), device=mean.device)
-    others = index.unsqueeze(-1) + (index.unsqueeze(-1) > index)
-    binds = pad(present, (0, 0, 1, 0), value=True)[others]
-    rows = (pad(root, (0, 0, 0, 0, 1, 0))[others] - root) * binds.unsqueeze(2)
-    return rows.transpose(1, 2), (mean - pad(mean, (0, 0, 1, 0))[others]).where(binds, 1.0)
-
-
-def _ties(
-    rows: Tensor, upper: Tensor, winner: Tensor, rival: Tensor
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Each winner's constraints, given that the one against its rival holds with equality.
-
-    Returns:
-        The rows and bounds, and the standardised mean and the deviation of each pair's difference.
-    """
-    axis = rows[rival, :, winner]
-    spread = _length(axis)
-    gap = standardize(upper[rival, winner], spread)
-    axis = (axis / spread.unsqueeze(1)).transpose(0, 1)
-    rows = rows.index_select(2, winner)
-    along = (rows * axis).sum(1)
-    is_rival = (torch.arange(len(rows), device=rows.device).unsqueeze(-1) == rival).unsqueeze(-1)
-    rows = rows.addcmul_(along.unsqueeze(1), axis, value=-1).masked_fill_(is_rival.unsqueeze(1), 0)
-    upper = (upper.index_select(1, winner) - along * gap).masked_fill_(is_rival, 1)
-    return rows, upper, gap, spread
-
-
-def _integrate(rows: Tensor, upper: Tensor, matters: Tensor, q: int, num_points: int) -> Tensor:
+def _integrate(
+    rows: Tensor, upper: Tensor, matters: Tensor, q: int, num_points: int | None
+) -> Tensor:
     """`Triangular.integrate` for `terms x b` problems, of which the first q terms are the wins."""
     rows, upper, num_wins = rows.flatten(2), upper.flatten(1), matters[:q].numel()
     chosen = None
@@ -179,7 +136,7 @@ def _integrate(rows: Tensor, upper: Tensor, matters: Tensor, q: int, num_points:
     result = problems.part(slice(num_wins)).integrate(num_points)
     if len(matters) > q:
         # Ties enter only the gradient, which needs fewer digits. Their last constraint is empty.
-        ties = problems.part(slice(num_wins, None), q - 1).integrate(num_points // 2)
+        ties = problems.part(slice(num_wins, None), q - 1).integrate(num_points and num_points // 2)
         result = torch.cat([result, ties], -1)
     if chosen is not None:
         result = result.new_zeros(3, matters.numel()).index_copy_(1, chosen, result)
@@ -192,10 +149,6 @@ def _laplacian(weights: Tensor, winner: Tensor, rival: Tensor, q: int) -> Tensor
     edges[:, winner + 1, rival] = weights.T
     edges = edges + edges.mT
     return (edges.sum(-1).diag_embed() - edges)[:, 1:, 1:]
-
-
-def _length(rows: Tensor) -> Tensor:
-    return rows.square().sum(1).sqrt().clamp_min(torch.finfo(rows.dtype).tiny ** 0.5)
 
 
 def _relative(shift: Tensor, exponent: Tensor) -> Tensor:

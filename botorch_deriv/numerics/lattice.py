@@ -1,12 +1,26 @@
-"""Fixed cubature rules on the unit cube: periodised rank-1 lattices."""
+"""Fixed cubature rules on the unit cube: Gauss–Legendre, and periodised rank-1 lattices."""
 
 import math
 from functools import lru_cache
 
 import numpy as np
 import torch
+from numpy.polynomial.legendre import leggauss
 from numpy.typing import NDArray
 from torch import Tensor
+
+MAX_POINTS = 2**20
+
+
+@lru_cache(maxsize=8)
+def legendre_rule(count: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
+    """Nodes and weights on the unit interval. Do not modify them."""
+    nodes, weights = leggauss(count)
+    with torch.inference_mode(False):
+        return (
+            torch.from_numpy((nodes + 1) / 2).to(device, dtype),
+            torch.from_numpy(weights / 2).to(device, dtype),
+        )
 
 
 @lru_cache(maxsize=32)

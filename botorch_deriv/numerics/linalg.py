@@ -59,15 +59,19 @@ def covariance_root(covariance: Tensor) -> Tensor:
     root, info = torch.linalg.cholesky_ex(gentle)
     if takes_shortcuts(covariance) and not info.any():
         return root
-    largest = covariance.abs().amax((-2, -1), keepdim=True).clamp_min(eps**4)
+    largest = covariance.detach().abs().amax((-2, -1), keepdim=True).clamp_min(eps**4)
     identity = torch.eye(size, dtype=covariance.dtype, device=covariance.device)
     # The last share makes any matrix diagonally dominant.
     shares = (2.0 * size) * eps ** torch.linspace(1, 0, 9, dtype=root.dtype, device=root.device)
-    shares = shares.view(-1, *[1] * covariance.dim())
-    roots, infos = torch.linalg.cholesky_ex(gentle + shares * largest * identity)
-    first = (infos != 0).to(torch.uint8).argmin(0, keepdim=True)
-    rescued = roots.take_along_dim(first[..., None, None], 0)[0]
-    return root.where((info == 0)[..., None, None], rescued)
+    return _first_root(gentle, largest * identity * (info != 0)[..., None, None], shares)
+
+
+def floored(covariance: Tensor) -> Tensor:
+    """With no variance so small, or so negative, that dividing by it overflows."""
+    variance = covariance.diagonal(dim1=-2, dim2=-1).detach()
+    least = torch.finfo(variance.dtype).tiny ** 0.4
+    raised = variance.clamp_min(least).diag_embed()
+    return covariance.where(~(variance < least).diag_embed(), raised)
 
 
 def differentiable_root(covariance: Tensor, variance: Tensor) -> Tensor:
@@ -82,10 +86,15 @@ def differentiable_root(covariance: Tensor, variance: Tensor) -> Tensor:
     if takes_shortcuts(covariance) and not info.any():
         return root
     shares = nugget ** torch.linspace(1, 0, 7, dtype=root.dtype, device=root.device)
+    return _first_root(covariance, prior, shares)
+
+
+def _first_root(covariance: Tensor, nugget: Tensor, shares: Tensor) -> Tensor:
+    """Of `covariance + share · nugget`, for the first of the shares that has one."""
     with torch.no_grad():
-        attempts = covariance + shares.view(-1, *[1] * covariance.dim()) * prior
+        attempts = covariance + shares.view(-1, *[1] * covariance.dim()) * nugget
         first = (torch.linalg.cholesky_ex(attempts).info != 0).to(torch.uint8).argmin(0)
-    return torch.linalg.cholesky_ex(covariance + shares.take(first)[..., None, None] * prior).L
+    return torch.linalg.cholesky_ex(covariance + shares.take(first)[..., None, None] * nugget).L
 
 
 def whiten(rows: Tensor, factor: Tensor, upper: bool = False) -> Tensor:

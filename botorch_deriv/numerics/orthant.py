@@ -6,15 +6,16 @@ Each problem is `P(A ε ≤ b)` for standard normal ε. Working on the root A, n
 The problems lie along the last axis, so that every operation runs along a long one.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from botorch_deriv.numerics.bivariate import log_wedge_moments
 from botorch_deriv.numerics.chunks import slices
 from botorch_deriv.numerics.lattice import lattice_rule
-from botorch_deriv.numerics.normal import DENSITY_AT_ZERO, ROOT_HALF, standardize
+from botorch_deriv.numerics.normal import DENSITY_AT_ZERO, ROOT_HALF, scaled_moments, standardize
 
 # Below this limit a normal quantile loses digits, and the tail is close to a Rayleigh's.
 _TAIL = -3.0
@@ -27,17 +28,34 @@ class Triangular:
     Attributes:
         columns: `m − 1 x m x T`.
         limits: `m x T`.
+        order: `m x T`: which of the original constraints each one is.
+        deviations: `m x T`: by what each was divided.
+        axes: m tensors of `1 x r x T`, with `y_i = axes[i] · ε`.
     """
 
     columns: Tensor
     limits: Tensor
+    order: Tensor
+    deviations: Tensor
+    axes: tuple[Tensor, ...]
 
     def part(self, problems: slice, constraints: int | None = None) -> "Triangular":
-        """Some of the problems, with only their first `constraints`."""
+        """Some of the problems, with only their first `constraints`, and only for integration."""
         limits = self.limits[:constraints, problems]
-        return Triangular(self.columns[: len(limits) - 1, :constraints, problems], limits)
+        columns = self.columns[: len(limits) - 1, :constraints, problems]
+        return replace(self, columns=columns, limits=limits)
 
-    def integrate(self, num_points: int) -> Tensor:
+    def basis(self) -> Tensor:
+        """The axes, as `T x m x r`."""
+        return torch.cat(self.axes).permute(2, 0, 1)
+
+    def left_sides(self, y: Tensor) -> Tensor:
+        """Of the constraints, at `m x k x T` values of y."""
+        return y + (self.columns.permute(2, 1, 0).tril(-1) @ y[:-1].permute(2, 0, 1)).permute(
+            1, 2, 0
+        )
+
+    def integrate(self, num_points: int | None) -> Tensor:
         """Each probability is `Φ(limit) · rest`. Returns three rows of T:
 
         - `limit`, of the first constraint. Only that factor can be extreme and still matter, so
@@ -45,10 +63,17 @@ class Triangular:
         - `rest`, the probability of the other constraints, given that one.
         - The same, with each outcome weighted by the first constraint's slack. Times `E[slack⁺]`,
           it is `E[slack · 1{Aε ≤ b}]`, with nothing to cancel.
+
+        With two constraints, a `num_points` of None is exact.
         """
         m, count = self.limits.shape
         if m == 1:
             return pad(self.limits, (0, 0, 0, 2), value=1.0)
+        if num_points is None:
+            first = self.limits[0]
+            logs = torch.stack(log_wedge_moments(first, self.limits[1], -self.columns[0, 1]))
+            alone = torch.stack(scaled_moments(first, 1)[1:])
+            return torch.cat([first.unsqueeze(0), (logs - alone.log()).clamp_max(0).exp()])
         points, weights = lattice_rule(m - 1, num_points, self.limits.dtype, self.limits.device)
         parts = [
             _integrate(self.columns[..., part], self.limits[:, part], points, weights)
@@ -57,43 +82,78 @@ class Triangular:
         return torch.cat([self.limits[:1], torch.cat(parts, -1)])
 
 
-def triangularise(root: Tensor, upper: Tensor, leads: Tensor) -> Triangular:
+def triangularise(root: Tensor, upper: Tensor, leads: Tensor | None = None) -> Triangular:
     """Order and orthogonalise the constraints, by Gram-Schmidt with pivoting.
 
-    Each step takes the constraint that is least likely with
-    the earlier variables at their truncated means (Gibson, Glasbey and Elston, 1994), which
-    moves the integrand's variation into its first coordinates.
+    Each step takes the constraint that is least likely with the earlier variables at their
+    truncated means (Gibson, Glasbey and Elston, 1994), which moves the integrand's variation into
+    its first coordinates. Autograd holds that order fixed.
 
     Args:
-        root: A, as `m x r x T`, with m ≥ 2.
+        root: A, as `m x r x T`.
         upper: b, as `m x T`. A zero row with a positive bound is no constraint, and goes last.
         leads: T flags: take constraint 0 first, even if another is tighter.
     """
     m, r, count = root.shape
-    tiny = torch.finfo(root.dtype).tiny ** 0.5
-    root, room, penalty = root.clone(), upper.clone(), torch.zeros_like(upper)
-    penalty[0].masked_fill_(leads, -torch.inf)
-    columns, pivots, deviations = [], [], []
+    root, room, penalty = root.contiguous(), upper.detach().clone(), torch.zeros_like(upper)
+    if leads is not None:
+        penalty[0].masked_fill_(leads, -torch.inf)
+    columns, pivots, deviations, axes = [], [], [], []
     for step in range(m):
-        deviation = root.square().sum(1).sqrt_().clamp_min_(tiny)
-        z = standardize(room, deviation)
+        deviation = _length(root)
+        z = standardize(room, deviation.detach())
         pivot = (z + penalty).min(0, keepdim=True).indices
         pivots.append(pivot)
         deviations.append(deviation.gather(0, pivot))
+        axes.append(root.gather(0, pivot.expand(1, r, count)) / deviations[-1])
         if step == m - 1:
             break
         penalty.scatter_(0, pivot, torch.inf)
-        axis = root.gather(0, pivot.expand(1, r, count)).div_(deviations[-1])
-        columns.append((root * axis).sum(1))
-        root.addcmul_(columns[-1].unsqueeze(1), axis, value=-1)
+        columns.append((root * axes[-1]).sum(1))
+        root = root.addcmul(columns[-1].unsqueeze(1), axes[-1], value=-1)
         mills = torch.special.erfcx(z.gather(0, pivot).mul_(-ROOT_HALF))
-        room.addcdiv_(columns[-1], mills, value=2 * DENSITY_AT_ZERO)
+        room.addcdiv_(columns[-1].detach(), mills, value=2 * DENSITY_AT_ZERO)
     order, deviation = torch.cat(pivots), torch.cat(deviations)
-    factor = torch.stack(columns).gather(1, order.expand(m - 1, m, count))
-    # A constraint with no variance left is a step. A floor keeps it a finite one.
-    floor = torch.finfo(root.dtype).eps * factor.abs().amax(0)
-    deviation = deviation.maximum(floor)
-    return Triangular(factor / deviation, standardize(upper.gather(0, order), deviation))
+    factor = upper.new_empty(0, m, count)
+    if columns:
+        factor = torch.stack(columns).gather(1, order.expand(m - 1, m, count))
+        # A constraint with no variance left is a step. A floor keeps it a finite one.
+        deviation = deviation.maximum(torch.finfo(root.dtype).eps * factor.detach().abs().amax(0))
+    limits = standardize(upper.gather(0, order), deviation)
+    return Triangular(factor / deviation, limits, order, deviation, tuple(axes))
+
+
+def on_face(
+    rows: Tensor, upper: Tensor, source: Tensor, tight: Tensor
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Each problem `source[i]`, given that its constraint `tight[i]` holds with equality.
+
+    Args:
+        rows: `m x r x problems x b`.
+        upper: `m x problems x b`.
+
+    Returns:
+        The rows and bounds, and the standardised bound and the deviation of the tight constraint.
+    """
+    axis = rows[tight, :, source]
+    spread = _length(axis)
+    gap = standardize(upper[tight, source], spread)
+    axis = (axis / spread.unsqueeze(1)).transpose(0, 1)
+    rows = rows.index_select(2, source)
+    along = (rows * axis).sum(1)
+    is_tight = (torch.arange(len(rows), device=rows.device).unsqueeze(-1) == tight).unsqueeze(-1)
+    rows = rows.addcmul_(along.unsqueeze(1), axis, value=-1).masked_fill_(is_tight.unsqueeze(1), 0)
+    upper = (upper.index_select(1, source) - along * gap).masked_fill_(is_tight, 1)
+    return rows, upper, gap, spread
+
+
+def tightest(rows: Tensor, upper: Tensor) -> Tensor:
+    """The lowest standardised bound of each problem."""
+    return standardize(upper, _length(rows)).amin(0)
+
+
+def _length(rows: Tensor) -> Tensor:
+    return rows.square().sum(1).clamp_min(torch.finfo(rows.dtype).tiny).sqrt()
 
 
 def _integrate(columns: Tensor, limits: Tensor, points: Tensor, weights: Tensor) -> Tensor:

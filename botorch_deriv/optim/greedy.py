@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from botorch_deriv.acquisition.base import Criterion
 from botorch_deriv.numerics.draws import sobol
 from botorch_deriv.numerics.normal import log_improvement, standardize
 from botorch_deriv.optim.pool import Score
@@ -11,6 +12,21 @@ _SAMPLES = 32
 # The later restarts pick by gains blurred by up to this much, in logs, and so differ.
 _BLUR = 0.5
 _CANDIDATES = 64
+_FAR_BELOW = 4.0  # Deviations.
+
+
+def improving_batches(criterion: Criterion, pool: Tensor, q: int, count: int, seed: int) -> Tensor:
+    """`count x q x d` batches of the pool's points, with a large expected improvement."""
+    pending = pool[:0] if criterion.X_pending is None else criterion.X_pending.flatten(end_dim=-2)
+    rivals = pool[:0] if criterion._rivals is None else criterion._rivals
+    # Single points that would make a good batch are the most varied starts.
+    shape = (count, 1) if q == 1 else (q, count)
+    with torch.no_grad():
+        mean, covariance, _ = criterion._improvement(torch.cat([rivals, pending, pool]))
+        if len(rivals):  # They set the level to beat, and the incumbent must be below them.
+            mean = mean - mean[0] + _FAR_BELOW * covariance[0, 0].relu().sqrt()
+        picks = greedy_by_improvement(mean, covariance, len(rivals) + len(pending), *shape, seed)
+    return pool[picks.view(count, q)]
 
 
 def greedy_by_improvement(

@@ -17,7 +17,7 @@ from botorch_deriv.acquisition.deriv_ei import DerivEI
 from botorch_deriv.acquisition.knowledge_gradient import qDerivKG
 from botorch_deriv.numerics.checks import check_bounds, check_count
 from botorch_deriv.numerics.expected_max import log_expected_max
-from botorch_deriv.optim.greedy import greedy_by_improvement, greedy_by_value
+from botorch_deriv.optim.greedy import greedy_by_value, improving_batches
 from botorch_deriv.optim.peaks import mean_peaks
 from botorch_deriv.optim.pool import Score, leaders, promising_points
 from botorch_deriv.optim.region import Linear, Nonlinear, Region
@@ -119,14 +119,7 @@ def _improving(
         mean, variance, _ = criterion._improvement(X.unsqueeze(-2))
         return log_expected_max(mean, variance, 1)
 
-    pool = survey(score)
-    pending = pool[:0] if criterion.X_pending is None else criterion.X_pending.flatten(end_dim=-2)
-    # Single points that would make a good batch are the most varied starts.
-    shape = (count, 1) if q == 1 else (q, count)
-    with torch.no_grad():
-        mean, covariance, _ = criterion._improvement(torch.cat([pending, pool]))
-        picks = greedy_by_improvement(mean, covariance, len(pending), *shape, seed)
-    return pool[picks.view(count, q)]
+    return improving_batches(criterion, survey(score), q, count, seed)
 
 
 def check_problem(

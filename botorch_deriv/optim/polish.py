@@ -75,11 +75,13 @@ def polish(
     options: dict[str, Any] | None = None,
     fixed_features: Mapping[int, float | Tensor] | None = None,
     timeout_sec: float | None = None,
+    lengths: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     """A `gen_candidates` for `optimize_acqf` whose result does not depend on any units."""
     origin = lower_bounds.clone()
-    unit = _UNIT * variation_lengths(acquisition_function, upper_bounds - lower_bounds)
-    unit = unit.where(unit > 0, 1.0)
+    if lengths is None:
+        lengths = variation_lengths(acquisition_function, upper_bounds - lower_bounds)
+    unit = (_UNIT * lengths).where(lengths > 0, 1.0)
     lower, upper = lower_bounds.clone(), upper_bounds.clone()
     starts = initial_conditions.clone()
     for index, value in (fixed_features or {}).items():

@@ -44,7 +44,7 @@ def promising_points(
     lengths = lengths.where(lengths > 0, 1.0)
     sources = [region.draw(raw_samples, seed)]
     if data is not None and len(data := region.admitted(data)):
-        sources.append(_near(data, region, seed + 1))
+        sources.append(near(data, region, seed + 1))
     with torch.no_grad():
         # Each source has its own share, or the data's neighbours would crowd the others out.
         starts = [
@@ -56,7 +56,7 @@ def promising_points(
     return X[ranking(values)]
 
 
-def _near(data: Tensor, region: Region, seed: int) -> Tensor:
+def near(data: Tensor, region: Region, seed: int) -> Tensor:
     """Neighbours of each point, from a thousandth to a fifth of the box away."""
     centres = data.repeat(max(1, _NEAR_DATA // len(data)), 1)
     draws = sobol(len(centres), 1 + data.shape[-1], seed, data)

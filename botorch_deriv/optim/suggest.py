@@ -6,21 +6,25 @@ from typing import Any
 import torch
 from botorch.acquisition import AcquisitionFunction, OneShotAcquisitionFunction
 from botorch.optim import optimize_acqf
+from botorch.utils.transforms import is_ensemble
 from torch import Tensor
 
 from botorch_deriv.acquisition.base import Criterion
 from botorch_deriv.acquisition.deriv_ei import DerivEI
 from botorch_deriv.acquisition.directional_kg import qDirectionalKG
 from botorch_deriv.acquisition.knowledge_gradient import qDerivKG
+from botorch_deriv.acquisition.multipoint import Multipoint
 from botorch_deriv.numerics.checks import check_count
 from botorch_deriv.numerics.device import seeded
 from botorch_deriv.optim.directional import JointSearch, Search
 from botorch_deriv.optim.initial_conditions import check_problem, greedy_initial_conditions
 from botorch_deriv.optim.polish import polish
+from botorch_deriv.optim.recombine import recombining_polish
 from botorch_deriv.optim.stochastic import stochastic_ascent
 
 _RESTARTS, _RAW_SAMPLES = 4, 1024
 _PEAK_RESTARTS = 12  # DerivEI has many maxima of nearly one height.
+_RECOMBINED_Q, _RECOMBINED_RESTARTS = 5, 8
 _MANY_NUMBERS = 24
 
 
@@ -100,6 +104,13 @@ def _local_search(acq_function: AcquisitionFunction, q: int, kwargs: dict[str, A
     return stochastic_ascent if method == "stochastic" else polish
 
 
+def _can_recombine(acq_function: AcquisitionFunction, q: int, kwargs: dict[str, Any]) -> bool:
+    """Only if the caller has left the search to us. Small batches gain nothing from it."""
+    is_plain = set(kwargs) <= {"num_restarts", "raw_samples", "fixed_features"}
+    is_ours = isinstance(acq_function, Multipoint) and not is_ensemble(acq_function.model)
+    return is_plain and is_ours and q >= _RECOMBINED_Q
+
+
 def _optimize(
     acq_function: AcquisitionFunction,
     bounds: Tensor,
@@ -113,6 +124,8 @@ def _optimize(
     settings: dict[str, Any] = {"num_restarts": _RESTARTS, "gen_candidates": search}
     if isinstance(acq_function, DerivEI):
         settings["num_restarts"] = _PEAK_RESTARTS
+    if _can_recombine(acq_function, q, kwargs):
+        settings.update(num_restarts=_RECOMBINED_RESTARTS, gen_candidates=recombining_polish)
     if kwargs.get("batch_initial_conditions") is None:
         settings["raw_samples"] = _RAW_SAMPLES
     if not isinstance(acq_function, OneShotAcquisitionFunction):

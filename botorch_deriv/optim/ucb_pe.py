@@ -99,8 +99,8 @@ class _Score(AcquisitionFunction):
 
 def _marginal(factor: Factor, X: Tensor) -> tuple[Tensor, Tensor]:
     """The mean and deviation at `b x 1 x d` points, in the model's units."""
-    mean, variance = factor.moments(factor.units.inputs(X))
-    return mean[..., 0], variance[..., 0, 0].clamp_min(torch.finfo(X.dtype).tiny).sqrt()
+    mean, variance = factor.marginals(factor.units.inputs(X[..., 0, :]))
+    return mean, variance.clamp_min(torch.finfo(X.dtype).tiny).sqrt()
 
 
 def _having_observed(factor: Factor, x: Tensor, partials: Tensor, noise: Tensor) -> Factor:

@@ -45,7 +45,7 @@ def minimize(
         jac: True, False, or a function that returns the gradient. NaN marks an unknown partial.
         x0: A point, or rows of points, to evaluate first.
         batch_size: How many points to choose at once, at most 1,024.
-        acquisition: "auto", "qei", "dkg", "directional" or "deriv-ei", as for `Optimizer`.
+        acquisition: "auto", "qei", "dkg", or another of those that `Optimizer` lists.
         noisy: If True, the answer is the posterior mean's minimum, not the best observation.
         seed: Makes the run repeatable.
         device: Where the model computes.

@@ -32,6 +32,8 @@ class Optimizer:
         acquisition: "qei" for analytic qEI, "dkg" for d-KG, or "auto", which is "qei".
             "directional" is d-KG that keeps one chosen directional derivative of each gradient.
             "deriv-ei" is `DerivEI`, giving way to EI as often as the minimum is on an edge.
+            "noisy-qei" is `qAnalyticNoisyEI`. "constant-liar", "liar-mix" and "kriging-believer"
+            build each batch one point at a time.
         noisy: If True, points may repeat, and the answer is the posterior mean's minimum.
         seed: Makes the run repeatable. The global random state is neither used nor changed.
         device: Where the model computes. The default is the CPU.

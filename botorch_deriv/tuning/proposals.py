@@ -1,5 +1,8 @@
 """Where to evaluate next, in the unit cube."""
 
+from collections.abc import Callable
+from functools import partial
+
 import torch
 from torch import Tensor
 
@@ -7,11 +10,18 @@ from botorch_deriv.acquisition.deriv_ei import LogDerivEI
 from botorch_deriv.acquisition.directional_kg import qDirectionalKG
 from botorch_deriv.acquisition.knowledge_gradient import qLogDerivKG
 from botorch_deriv.acquisition.multipoint_ei import qLogAnalyticEI
+from botorch_deriv.acquisition.noisy_ei import qLogAnalyticNoisyEI
 from botorch_deriv.models.deriv_gp import DerivGP
 from botorch_deriv.optim.boundary import probability_on_boundary
+from botorch_deriv.optim.liars import constant_liar, kriging_believer
 from botorch_deriv.optim.suggest import suggest, suggest_with_direction
 
-ACQUISITIONS = ("auto", "qei", "dkg", "directional", "deriv-ei")
+_HEURISTICS: dict[str, Callable[..., Tensor]] = {
+    "constant-liar": partial(constant_liar, lie="min"),
+    "liar-mix": partial(constant_liar, lie="mix"),
+    "kriging-believer": kriging_believer,
+}
+ACQUISITIONS = ("auto", "qei", "noisy-qei", "dkg", "directional", "deriv-ei", *_HEURISTICS)
 # Costs grow as the cube of these, so no more points, or d-KG's numbers, are considered jointly.
 _JOINT_POINTS, _JOINT_NUMBERS = 16, 256
 _BOUNDARY_PATHS = 16  # The estimate only weights a coin, and is unbiased for any number.
@@ -37,6 +47,8 @@ def next_batch(
     numbers = 1 + len(partials) if acquisition == "dkg" else 1
     most = 1 if acquisition == "deriv-ei" else _JOINT_POINTS
     joint = max(1, min(most, _JOINT_NUMBERS // numbers))
+    if acquisition in ("constant-liar", "kriging-believer"):  # These have no joint criterion.
+        joint = n + len(pending)
     batches, directions = [], []
     for start in range(0, n, joint):
         q = min(n - start, joint)
@@ -56,6 +68,11 @@ def _joint_batch(
     acquisition: str, model: DerivGP, partials: list[int], pending: Tensor, q: int
 ) -> tuple[Tensor, Tensor | None]:
     cube, waiting = unit_cube(model), pending if len(pending) else None
+    if acquisition in _HEURISTICS:
+        return _HEURISTICS[acquisition](model, cube, q, maximize=False, X_pending=waiting), None
+    if acquisition == "noisy-qei":
+        noisy = qLogAnalyticNoisyEI(model, model.train_inputs[0], maximize=False, X_pending=waiting)
+        return suggest(noisy, cube, q)[0], None
     if acquisition in ("auto", "qei", "deriv-ei"):
         best = model.posterior(model.train_inputs[0].unsqueeze(-2)).mean.min()
         if acquisition == "deriv-ei" and _bets_on_interior(model, cube):

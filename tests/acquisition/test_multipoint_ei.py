@@ -4,19 +4,18 @@ from copy import deepcopy
 import pytest
 import torch
 from botorch.acquisition import LogExpectedImprovement, qExpectedImprovement
-from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from botorch.exceptions import UnsupportedError
-from botorch.models import ModelListGP, MultiTaskGP, SingleTaskGP
-from botorch.models.map_saas import EnsembleMapSaasSingleTaskGP
-from botorch.models.transforms import Log, Normalize, Warp
+from botorch.models import SingleTaskGP
+from botorch.models.transforms import Log
 from botorch.sampling import SobolQMCNormalSampler
-from gpytorch.kernels import LinearKernel, RBFKernel
 from torch.testing import assert_close
 
 from botorch_deriv import DerivGP, qAnalyticEI, qLogAnalyticEI
+from botorch_deriv.acquisition.multipoint_ei import METHODS
 from tests.examples import (
     best_value,
     gradient_gp,
+    moments,
     rand,
     randn,
     shaken,
@@ -24,8 +23,9 @@ from tests.examples import (
     wave,
     with_gradients,
 )
-from tests.oracles.dice import BATCHES, kriging_model, tensor
+from tests.oracles.dice import BATCHES, BOREHOLE, kriging_model, tensor
 from tests.oracles.sampling import central_difference, relative_error, sampled_expected_max
+from tests.other_models import other_models
 
 pytestmark = pytest.mark.filterwarnings("ignore::botorch.exceptions.NumericsWarning")
 
@@ -66,22 +66,6 @@ def test_one_point_is_expected_improvement(build, maximize, device):
     actual = with_gradients(qLogAnalyticEI(model, 0.7, maximize=maximize), X)
     assert_close(actual, expected, rtol=1e-6, atol=1e-6)
     assert_close(qAnalyticEI(model, 0.7, maximize=maximize)(X), expected[0].exp())
-
-
-def other_models():
-    X = rand(8, 2)
-    Y, dY = wave(X)
-    weights = ScalarizedPosteriorTransform(X.new_tensor([1.0, -0.3]))
-    tasks = torch.cat([X, torch.arange(8).unsqueeze(-1) % 2], -1)
-    return {
-        "known noise": (SingleTaskGP(X, Y, 0.1 * rand(8, 1), input_transform=Normalize(2)), None),
-        "unknown kernel": (SingleTaskGP(X, Y, covar_module=LinearKernel() + RBFKernel()), None),
-        "warped": (SingleTaskGP(X, Y, input_transform=shaken(Warp(2, [0, 1]))), None),
-        "two outputs": (SingleTaskGP(X, dY), weights),
-        "list": (ModelListGP(gradient_gp(), value_gp()), weights),
-        "multi-task": (MultiTaskGP(tasks, Y, task_feature=2, output_tasks=[0]), None),
-        "ensemble": (EnsembleMapSaasSingleTaskGP(X, Y, num_taus=3), None),
-    }
 
 
 @pytest.mark.parametrize(
@@ -187,7 +171,9 @@ def test_more_points_are_more_accurate():
     ("arguments", "X", "message"),
     [
         ({"best_f": torch.nan}, None, "best_f is nan"),
-        ({"power": 3}, None, "power"),
+        ({"power": 9}, None, "power"),
+        ({"power": 1.5}, None, "power"),
+        ({"method": "pathwise"}, rand(65, 2), "1 to 64"),
         ({"method": "guess"}, None, "method"),
         ({"num_points": 0}, None, "num_points"),
         ({"num_points": 2**21}, None, "num_points"),
@@ -210,3 +196,74 @@ def test_models_that_are_not_one_gaussian_are_refused():
         qAnalyticEI(SingleTaskGP(X, randn(6, 2)), 1.0)
     with pytest.raises(UnsupportedError, match="not Gaussian"):
         qAnalyticEI(SingleTaskGP(X, rand(6, 1), outcome_transform=Log()), 1.0)(X)
+
+
+def sampled_qei(model, level, power):
+    def sampled(X):
+        mean, covariance = moments(model.posterior(X))
+        return sampled_expected_max(level - mean, covariance, 17 if power < 4 else 20, power=power)
+
+    return sampled
+
+
+@pytest.mark.parametrize(("q", "power"), [(1, 1), (1, 3), (3, 1), (3, 2), (3, 5), (8, 1), (8, 2)])
+def test_every_method_and_power_matches_sampling(q, power, device):
+    model, X = gradient_gp(n=4, d=3, device=device), rand(q, 3, device=device)
+    level = model.posterior(X).mean.min().item()
+    expected = with_gradients(sampled_qei(model, level, power), X)
+    for method in METHODS:
+        criterion = qAnalyticEI(model, level, power=power, method=method, maximize=False)
+        value, gradient = with_gradients(criterion, X)
+        assert relative_error(value, expected[0]) < 2e-3
+        assert relative_error(gradient, expected[1]) < 2e-2
+        assert_close(criterion(X), value)
+
+
+@pytest.mark.parametrize("method", METHODS[1:])
+@pytest.mark.parametrize(("q", "spread"), [(4, 0.1), (4, 1e-3), (8, 0.02), (32, 1.0)])
+def test_crowded_and_large_batches_match_the_exact_method(q, spread, method):
+    model = kriging_model(BOREHOLE if q < 32 else BATCHES[0][0])
+    points = model.train_inputs[0]
+    low, width = points.amin(0), points.amax(0) - points.amin(0)
+    X = low + width * ((1 - spread) * rand(1, len(low)) + spread * rand(q, len(low)))
+    level, size = model.posterior(X).mean.min().item(), 2048
+    expected, actual = (
+        with_gradients(qAnalyticEI(model, level, method=m, num_points=size, maximize=False), X)
+        for m in ("exact", method)
+    )
+    assert relative_error(actual[0], expected[0]) < 2e-3
+    # Autograd through a lattice rule is the least accurate, once the constraints are nearly steps.
+    limit = 1e-3 if q <= 8 else 0.1 if method == "tangent" else 0.02
+    assert relative_error(actual[1], expected[1]) < limit
+
+
+@pytest.mark.parametrize("power", [1, 2])
+@pytest.mark.parametrize("method", METHODS[1:])
+def test_the_other_methods_with_repeats_in_any_order_and_far_in_the_tail(method, power):
+    model, X = value_gp(), rand(3, 2)
+    law = model.posterior(X)
+    criterion = qLogAnalyticEI(model, law.mean.max(), method=method, power=power)
+    value, gradient = with_gradients(criterion, X[[2, 0, 1, int(law.mean.argmax())]])
+    assert_close(value, criterion(X), rtol=0, atol=2e-3)
+    assert gradient.isfinite().all()
+
+    level = (law.mean + 100 * law.variance.sqrt()).max()
+    criterion = qLogAnalyticEI(model, level, method=method, power=power)
+    value, gradient = with_gradients(criterion, X)
+    assert value.item() == pytest.approx(-5000, abs=25)
+    assert relative_error(gradient, central_difference(criterion, X[None], 1e-7)[0, 0]) < 1e-2
+
+
+@pytest.mark.parametrize("q", [2, 5])
+def test_it_lies_between_its_subsets_and_the_sum_of_its_points(q):
+    model, X = value_gp(), rand(16, q, 2)
+    for power in (1, 2):
+        criterion = qLogAnalyticEI(model, best_value(model), power=power)
+        value, singles = criterion(X), criterion(X.unsqueeze(-2))
+        assert (value <= singles.logsumexp(-1) + 1e-3).all()
+        assert (value >= criterion(X[:, 1:]).maximum(singles.amax(-1)) - 1e-3).all()
+
+
+def test_the_proxy_needs_derivatives():
+    with pytest.raises(UnsupportedError, match="pathwise"):
+        qAnalyticEI(other_models()["warped"][0], 1.0, method="proxy")

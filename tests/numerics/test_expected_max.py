@@ -1,5 +1,6 @@
 from contextlib import nullcontext
 
+import mpmath
 import numpy as np
 import pytest
 import torch
@@ -13,7 +14,9 @@ from torch.testing import assert_close
 from botorch_deriv import sync_free
 from botorch_deriv.numerics.expected_max import log_expected_max
 from tests.examples import randn, with_gradients
+from tests.oracles.dice import tensor
 from tests.oracles.sampling import central_difference, relative_error, sampled_expected_max
+from tests.oracles.wedge import wedge
 
 POINTS = 4096
 problems = st.tuples(st.integers(1, 6), st.integers(0, 10**6), st.floats(-8, 4))
@@ -117,6 +120,22 @@ def test_a_known_value_raises_the_incumbent(known):
     )
     assert_close(value.exp(), floor + ours(mean - floor, covariance).exp(), rtol=1e-3, atol=0)
     assert all(gradient.isfinite().all() for gradient in gradients)
+
+
+@pytest.mark.parametrize("correlation", [-0.999, 0.3, 0.99, 0.9999])
+@pytest.mark.parametrize("z", [(1.0, 0.2), (-6.0, -6.1), (-60.0, -60.01)])
+def test_two_variables_are_exact(z, correlation):
+    """`E = Σ_k E[Y_k; k wins]`, where k wins if `Y_k > 0` and `Y_k − Y_l > 0`."""
+    apart = mpmath.sqrt(2 - 2 * mpmath.mpf(correlation))
+    wins = [
+        [wedge(own, (mpmath.mpf(own) - other) / apart, apart / 2, power) for power in (0, 1)]
+        for own, other in (z, z[::-1])
+    ]
+    total = wins[0][1] + wins[1][1]
+    law = tensor(z), tensor([[1, correlation], [correlation, 1]])
+    value, d_mean, _ = with_gradients(lambda *law: log_expected_max(*law, None), *law)
+    assert value.item() == pytest.approx(float(mpmath.log(total)), abs=1e-10)
+    assert relative_error(d_mean, tensor([float(p / total) for p, _ in wins])) < 1e-10
 
 
 def test_a_row_does_not_depend_on_its_batch():

@@ -10,7 +10,16 @@ from botorch.optim import optimize_acqf
 from gpytorch.kernels import LinearKernel, MaternKernel, RBFKernel
 from torch.testing import assert_close
 
-from botorch_deriv import DerivGP, greedy_initial_conditions, qAnalyticEI, qLogAnalyticEI, suggest
+from botorch_deriv import (
+    DerivGP,
+    greedy_initial_conditions,
+    qAnalyticEI,
+    qAnalyticEQI,
+    qAnalyticNoisyEI,
+    qAnalyticPI,
+    qLogAnalyticEI,
+    suggest,
+)
 from tests.examples import best_value, box, gradient_gp, rand, value_gp, wave, with_gradients
 from tests.optim.restrictions import RESTRICTIONS
 from tests.oracles.dice import BOREHOLE, kriging_model, tensor
@@ -221,3 +230,22 @@ def test_given_starts_are_polished():
 def test_bad_input(arguments, message):
     with pytest.raises(ValueError, match=message):
         suggest(log_qei(), **{"bounds": box(3), **arguments})
+
+
+@pytest.mark.parametrize(("q", "known"), [(4, 16.3), (8, 20.2)])
+def test_the_borehole_batches_beat_diceoptims(q, known):
+    criterion = qAnalyticEI(kriging_model(BOREHOLE), BOREHOLE["threshold"], maximize=False)
+    assert suggest(criterion, box(8), q, seed=0)[1] > known
+
+
+@pytest.mark.parametrize("kind", [qAnalyticNoisyEI, qAnalyticEQI, qAnalyticPI])
+def test_the_rest_of_the_family_is_maximised_with_a_fixed_feature(kind):
+    model = value_gp(n=12, d=3)
+    model.likelihood.noise = 0.2
+    given = best_value(model) if kind is qAnalyticPI else model.train_inputs[0]
+    criterion, others = kind(model, given, X_pending=rand(1, 3)), rand(16, 5, 3)
+    others[..., 1] = 0.3
+    X, value = suggest(criterion, box(3), 5, seed=0, fixed_features={1: 0.3})
+    assert (X[:, 1] == 0.3).all()
+    assert_close(value, criterion(X)[0])
+    assert value > criterion(others).max()

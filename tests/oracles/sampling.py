@@ -5,11 +5,16 @@ import torch
 from scipy.stats import norm, qmc
 
 
-def sampled_expected_max(mean, covariance, log2_samples=18, seed=0):
-    """`E[max(0, Y)]` on Sobol points. Autograd through it gives the pathwise gradient."""
+def normal_draws(mean, covariance, log2_samples=18, seed=0):
+    """On Sobol points. Autograd through them gives the pathwise gradient."""
     uniform = qmc.Sobol(len(mean), seed=seed, bits=52).random_base2(log2_samples)
     draws = torch.from_numpy(norm.ppf(np.clip(uniform, 1e-16, 1 - 1e-16))).to(mean)
-    return (mean + draws @ torch.linalg.cholesky(covariance).T).amax(-1).clamp_min(0).mean()
+    return mean + draws @ torch.linalg.cholesky(covariance).T
+
+
+def sampled_expected_max(mean, covariance, log2_samples=18, seed=0, power=1):
+    """`E[max(0, Y)^power]`."""
+    return normal_draws(mean, covariance, log2_samples, seed).amax(-1).relu().pow(power).mean()
 
 
 def relative_error(actual, expected):

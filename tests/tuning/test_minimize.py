@@ -44,6 +44,9 @@ def test_a_quadratic_is_solved_in_any_units(x_offset, x_unit, y_offset, y_unit, 
         {"fun": lambda x: quadratic(x)[0], "jac": False},
         {"fun": lambda x: (quadratic(x)[0], [quadratic(x)[1][0], None])},
         {"batch_size": 4},
+        {"batch_size": 4, "acquisition": "constant-liar"},
+        {"batch_size": 4, "acquisition": "liar-mix"},
+        {"batch_size": 4, "acquisition": "kriging-believer"},
     ],
 )
 def test_values_alone_some_partials_and_batches(arguments):
@@ -96,7 +99,7 @@ def test_deriv_ei_gives_way_and_finds_boreholes_corner(jac, budget, criteria_use
     assert "LogDerivEI" not in criteria_used[-3:]
 
 
-@pytest.mark.parametrize("acquisition", ["qei", "dkg", "deriv-ei"])
+@pytest.mark.parametrize("acquisition", ["qei", "noisy-qei", "dkg", "deriv-ei"])
 def test_a_noisy_run_answers_with_the_posterior_mean(acquisition):
     noise = np.random.default_rng(0)
 

@@ -1,0 +1,113 @@
+"""The time and error of each way to compute qEI and its gradient, and the race against sampling."""
+
+import warnings
+from collections.abc import Iterator
+from statistics import median
+
+import torch
+from botorch.acquisition import AcquisitionFunction, qExpectedImprovement
+from botorch.models import SingleTaskGP
+from botorch.sampling import SobolQMCNormalSampler
+from torch import Tensor
+
+from benchmarks.harness import fitted, hartmann, options, timed, unit_box
+from botorch_deriv import qAnalyticEI, qLogAnalyticEI, suggest
+from botorch_deriv.acquisition.multipoint_ei import METHODS
+from tests.examples import rand, with_gradients
+
+BATCHES = 32  # In each call of the race.
+VALUE, GRADIENT = 1e-3, 1e-2
+MOST_SAMPLES = 2**18
+
+
+def batches(model: SingleTaskGP, best: Tensor, q: int, count: int) -> dict[str, Tensor]:
+    """Promising ones are a tenth of the way from an optimised one to a random one."""
+    anywhere, bounds = rand(count, q, 6, device=best.device), unit_box(6, best.device)
+    criterion = qLogAnalyticEI(model, best)
+    optimised = torch.stack([suggest(criterion, bounds, q)[0] for _ in range(2 if q < 32 else 1)])
+    optimised = optimised[torch.arange(count) % len(optimised)]
+    return {"random": anywhere, "promising": optimised.lerp(anywhere, 0.1), "optimised": optimised}
+
+
+def errors(actual: tuple[Tensor, ...], expected: tuple[Tensor, ...]) -> tuple[Tensor, Tensor]:
+    """Of each batch. Near an optimum, the gradient's is against a slope of 10% across the box."""
+    value, gradient = expected[0], expected[1].flatten(1)
+    size = gradient.norm(dim=-1).maximum(0.1 * value)
+    return (actual[0] / value - 1).abs(), (actual[1].flatten(1) - gradient).norm(dim=-1) / size
+
+
+def seconds(criterion: AcquisitionFunction, X: Tensor) -> float:
+    first = timed(with_gradients, criterion, X)[1]
+    return first if first > 1 else min(timed(with_gradients, criterion, X)[1] for _ in range(3))
+
+
+def table(model: SingleTaskGP, best: Tensor) -> None:
+    print(f"Milliseconds a batch, and the worst errors of 4 promising ones: q | {METHODS}")
+    for q in (2, 4, 8, 16, 32):
+        X = batches(model, best, q, 4)["promising"]
+        expected = with_gradients(qAnalyticEI(model, best, num_points=2**15), X)
+        cells = []
+        for method in METHODS:
+            criterion = qAnalyticEI(model, best, method=method)
+            value, gradient = (
+                each.max() for each in errors(with_gradients(criterion, X), expected)
+            )
+            cells.append(f"{1e3 * seconds(criterion, X) / 4:.1f} ms, {value:.0e}, {gradient:.0e}")
+        print(f"| {q} | {' | '.join(cells)} |", flush=True)
+
+
+def ours(model: SingleTaskGP, best: Tensor) -> Iterator[tuple[int, AcquisitionFunction]]:
+    for exponent in range(3, 15):
+        yield 2**exponent, qAnalyticEI(model, best, num_points=2**exponent)
+
+
+def sampled(model: SingleTaskGP, best: Tensor) -> Iterator[tuple[int, AcquisitionFunction]]:
+    for exponent in range(7, MOST_SAMPLES.bit_length()):
+        sampler = SobolQMCNormalSampler(torch.Size([2**exponent]), seed=0)
+        yield 2**exponent, qExpectedImprovement(model, best, sampler)
+
+
+def time_to_accuracy(
+    ladder: Iterator[tuple[int, AcquisitionFunction]], X: Tensor, expected: tuple[Tensor, ...]
+) -> tuple[int, float, float]:
+    """The first size at which nine batches in ten are accurate, its time, and the share."""
+    for size, criterion in ladder:  # noqa: B007
+        value, gradient = errors(with_gradients(criterion, X), expected)
+        if (share := ((value < VALUE) & (gradient < GRADIENT)).double().mean().item()) >= 0.9:
+            break
+    return size, seconds(criterion, X), share
+
+
+def race(problems: list[tuple[SingleTaskGP, Tensor]]) -> None:
+    print("Medians: q | batches | points | ms | samples | ms | share accurate | speed-up")
+    for q in (4, 8, 16):
+        rows: dict[str, list[tuple[float, ...]]] = {}
+        for model, best in problems:
+            for kind, X in batches(model, best, q, BATCHES).items():
+                distinct = X[:2] if kind == "optimised" else X
+                exact = with_gradients(qAnalyticEI(model, best, num_points=2**14), distinct)
+                exact = tuple(torch.cat(len(X) // len(distinct) * [part]) for part in exact)
+                points, our_time, _ = time_to_accuracy(ours(model, best), X, exact)
+                samples, time, share = time_to_accuracy(sampled(model, best), X, exact)
+                row = (points, 1e3 * our_time, samples, 1e3 * time, share, time / our_time)
+                rows.setdefault(kind, []).append(row)
+        for kind, each in rows.items():
+            cells = "{:.0f} | {:.1f} | {:.0f} | {:.0f} | {:.0%} | {:.1f}"
+            print(
+                f"| {q} | {kind} | {cells.format(*map(median, zip(*each, strict=True)))} |",
+                flush=True,
+            )
+
+
+def main() -> None:
+    arguments = options(__doc__, runs=3)
+    warnings.simplefilter("ignore")
+    torch.manual_seed(0)
+    data = [hartmann(60, seed, arguments.device)[:2] for seed in arguments.seeds]
+    problems = [(fitted(SingleTaskGP(X, Y)), Y.max()) for X, Y in data]
+    table(*problems[0])
+    race(problems)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,205 @@
+"""Batches built one point at a time, each on a model that is told a lie about the ones before."""
+
+import math
+from collections.abc import Callable
+from numbers import Real
+from statistics import NormalDist
+
+import torch
+from botorch.acquisition import AcquisitionFunction
+from botorch.models.model import Model
+from torch import Tensor
+from torch.nn.functional import pad
+
+from botorch_deriv.acquisition.landscape import single_factor
+from botorch_deriv.acquisition.multipoint_ei import qLogAnalyticEI
+from botorch_deriv.models.factor import Factor
+from botorch_deriv.models.observations import Observations
+from botorch_deriv.models.validation import check_size
+from botorch_deriv.numerics.checks import check_bounds, check_count
+from botorch_deriv.numerics.device import seeded
+from botorch_deriv.numerics.expected_max import log_expected_max
+from botorch_deriv.optim.initial_conditions import greedy_initial_conditions
+from botorch_deriv.optim.polish import polish
+from botorch_deriv.optim.pool import leaders, near, ranking
+from botorch_deriv.optim.region import Region
+from botorch_deriv.optim.scales import variation_lengths
+
+MAX_Q = 1024
+LIES = ("min", "mean", "max", "sample", "mix")
+_MIXED_QUANTILES = (0.025, 0.1, 0.5, 0.9, 0.975)
+_RAW_SAMPLES, _FIRST_POOL, _CONTENDERS, _RESTARTS = 1024, 64, 64, 6
+
+# Maps the mean and deviation at each liar's point to its lie. All are in the model's units.
+Lies = Callable[[Tensor, Tensor], Tensor]
+
+
+def constant_liar(
+    model: Model,
+    bounds: Tensor,
+    q: int,
+    lie: str | float = "min",
+    *,
+    maximize: bool = True,
+    X_pending: Tensor | None = None,
+    seed: int | None = None,
+) -> Tensor:
+    """A `q x d` batch by the Constant Liar of Ginsbourger, Le Riche and Carraro (2008).
+
+    Each point maximises EI, as if the points before it had given exactly the value `lie`. A lie
+    that beats the incumbent replaces it. The worse the lie, the more the batch spreads out.
+
+    Args:
+        model: A `DerivGP`, or a `SingleTaskGP` made of modules that it supports.
+        bounds: `2 x d` lower and upper bounds.
+        q: The batch size, at most 1,024. For "mix" it is at most 64, with the pending points.
+        lie: The "min", "mean" or "max" of the observed values, a number, or a "sample" of the
+            posterior at each point. "mix" tries the seven lies of Marmin et al. (2016), which are
+            the min, the max and five posterior quantiles, and keeps the batch with the best qEI.
+        maximize: If False, seek the minimum. "min" is the smallest value either way.
+        X_pending: `m x d` points that are being evaluated. They are lied about first.
+        seed: Makes the result repeatable, and leaves the global random state alone.
+
+    Example:
+        >>> X = constant_liar(model, bounds, q=8, lie="mix")
+    """
+    factor = single_factor(model)
+    lies, count = _lies(lie, factor), 2 + len(_MIXED_QUANTILES) if lie == "mix" else 1
+    return _batch(model, factor, bounds, q, lies, count, maximize, X_pending, seed)
+
+
+def kriging_believer(
+    model: Model,
+    bounds: Tensor,
+    q: int,
+    *,
+    maximize: bool = True,
+    X_pending: Tensor | None = None,
+    seed: int | None = None,
+) -> Tensor:
+    """`constant_liar`, with the posterior mean at each point as the lie.
+
+    Example:
+        >>> X = kriging_believer(model, bounds, q=8)
+    """
+    factor = single_factor(model)
+    return _batch(model, factor, bounds, q, lambda mean, _: mean, 1, maximize, X_pending, seed)
+
+
+def _lies(lie: str | float, factor: Factor) -> Lies:
+    if isinstance(lie, Real | Tensor) and math.isfinite(lie):
+        level = ((float(lie) - factor.units.y_offset) / factor.units.y_scale).view(1)
+        return lambda *_: level
+    if lie not in LIES:
+        raise ValueError(f"lie is {lie!r}. Give a finite number, or choose from {LIES}.")
+    if lie == "sample":
+        return lambda mean, deviation: mean + deviation * torch.randn_like(mean)
+    Y = factor.blocks[0].data.Y
+    if not len(Y := Y[~Y.isnan()]):
+        raise ValueError(f"lie is {lie!r}, but the model has observed no value. Give a number.")
+    if lie != "mix":
+        return lambda *_: getattr(Y, str(lie))().view(1)
+    scores = Y.new_tensor([NormalDist().inv_cdf(p) for p in _MIXED_QUANTILES])
+    extremes = torch.stack(Y.aminmax())
+    return lambda mean, deviation: torch.cat([extremes, mean[2:] + deviation[2:] * scores])
+
+
+def _batch(
+    model: Model,
+    factor: Factor,
+    bounds: Tensor,
+    q: int,
+    lies: Lies,
+    count: int,
+    maximize: bool,
+    X_pending: Tensor | None,
+    seed: int | None,
+) -> Tensor:
+    """Run `count` liars side by side, and return the batch of the best."""
+    check_bounds(bounds, factor.units.x_scale)
+    if seed is not None:
+        check_count("seed", seed, least=0, most=2**62)
+    units, data = factor.units, factor.blocks[0].data
+    observed = units.x_offset + units.x_scale * data.X
+    judge = qLogAnalyticEI(model, 0.0, method="pathwise", maximize=maximize)
+    judge._move_level_to(observed)
+    single = judge._twin()
+    judge.set_X_pending(X_pending)
+    pending = observed[:0] if judge.X_pending is None else judge.X_pending.flatten(end_dim=-2)
+    check_count("q", q, most=MAX_Q)
+    if count > 1:
+        judge._check_batch_size(q)
+    check_size(int(data.observed().sum()) + len(pending) + q)
+
+    region = Region(bounds, None, None, None, None)
+    lengths = variation_lengths(judge, region.width)
+    best = judge._sign * ((judge.best_f - units.y_offset) / units.y_scale).view(1).expand(count)
+    liars = _Liars(model, factor, best, judge._sign)
+    with seeded(seed), torch.enable_grad():
+        pool = greedy_initial_conditions(single, bounds, 1, _FIRST_POOL, _RAW_SAMPLES)[:, 0]
+        for x in pending:
+            liars.tell(x.expand(count, -1), lies)
+        picks: list[Tensor] = []
+        for _ in range(q):
+            step_seed = int(torch.randint(2**30, (), device="cpu"))
+            known = torch.cat([pending, *picks, observed])
+            fresh = region.draw(_RAW_SAMPLES // 2, step_seed), near(known[:256], region, step_seed)
+            x, ends = liars.maximise(torch.cat([pool, *fresh]), bounds, lengths)
+            pool = torch.cat([pool[:_FIRST_POOL], ends])
+            liars.tell(x, lies)
+            picks.append(x)
+    batches = torch.stack(picks, -2)
+    with torch.no_grad():
+        return batches[judge(batches).argmax() if count > 1 else 0]
+
+
+class _Liars(AcquisitionFunction):
+    """Log EI under each of L liars' models, which share the factor of the real data.
+
+    Attributes:
+        best: L incumbents of `sign · f`, in the model's units.
+    """
+
+    _log = True
+
+    def __init__(self, model: Model, factor: Factor, best: Tensor, sign: float) -> None:
+        super().__init__(model)
+        self.factor, self.best, self.sign = factor, best, sign
+
+    def scores(self, X: Tensor) -> Tensor:
+        """`L x n`, at `n x d` points."""
+        mean, variance = self.factor.marginals(self.factor.units.inputs(X))
+        gain = self.sign * mean - self.best.unsqueeze(-1)
+        return log_expected_max(gain.unsqueeze(-1), variance.expand_as(gain)[..., None, None], None)
+
+    def forward(self, X: Tensor) -> Tensor:
+        """At `b x 1 x (d + 1)` points, whose last feature says which liar is asking."""
+        liar = X[:, 0, -1].detach().round().long()
+        return self.scores(X[:, 0, :-1]).take_along_dim(liar.unsqueeze(0), 0)[0]
+
+    def maximise(self, pool: Tensor, bounds: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+        """Each liar's best point, and where all the restarts ended."""
+        with torch.no_grad():
+            starts = leaders(pool[ranking(self.scores(pool))[:, :_CONTENDERS]], lengths, _RESTARTS)
+        count, d = len(starts), bounds.shape[-1]
+        liar = torch.arange(count, device=pool.device).repeat_interleave(_RESTARTS).to(pool)
+        ends, values = polish(
+            pad(starts.view(-1, 1, d), (0, 1)),
+            self,
+            pad(bounds[0], (0, 1)),
+            pad(bounds[1], (0, 1)),
+            fixed_features={d: liar},
+            lengths=pad(lengths, (0, 1)),
+        )
+        ends, winners = ends[:, 0, :d], values.view(count, -1, 1).argmax(1, keepdim=True)
+        return ends.view(count, -1, d).take_along_dim(winners, 1)[:, 0], ends
+
+    @torch.no_grad()
+    def tell(self, X: Tensor, lies: Lies) -> None:
+        """Add one row to each liar's block of the factor, at its own of `L x d` points."""
+        U = self.factor.units.inputs(X).unsqueeze(-2)
+        mean, variance = self.factor.marginals(U)
+        Y = lies(mean[:, 0], variance[:, 0].relu().sqrt()).view(-1, 1, 1)
+        data = Observations(U, Y, torch.zeros_like(Y), Y[..., :0], Y[..., :0], None)
+        self.factor = self.factor.conditioned(data, lambda rows: rows.known_noise)
+        self.best = self.best.maximum(self.sign * Y.view(-1))
