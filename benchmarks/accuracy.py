@@ -8,8 +8,16 @@ import torch
 from torch import Tensor
 
 from benchmarks.harness import options
-from botorch_deriv import DerivGP, derivative_posterior, qAnalyticEI, suggest
-from tests.examples import KERNELS, moments, rand, shaken, wave, with_gradients
+from botorch_deriv import (
+    DerivGP,
+    derivative_posterior,
+    normal_cdf,
+    qAnalyticEI,
+    suggest,
+    truncated_normal_moments,
+)
+from tests.examples import KERNELS, moments, rand, randn, shaken, wave, with_gradients
+from tests.oracles import one_factor
 from tests.oracles.dense_gp import DenseGP, values_and_partials
 from tests.oracles.dice import BATCHES, BOREHOLE, CASES, kriging_model, tensor
 from tests.oracles.sampling import relative_error, sampled_expected_max
@@ -81,6 +89,34 @@ def single_precision_qei(device: torch.device) -> Pairs:
         yield with_gradients(qAnalyticEI(model.float(), level), X.float()), expected
 
 
+def one_factor_problems(m: int, level: float) -> Iterator[tuple[Tensor, Tensor]]:
+    for _ in range(10):
+        yield level + 0.5 * randn(m), 0.95 * randn(m).tanh()
+
+
+def one_factor_cdfs(m: int, level: float, device: torch.device) -> Pairs:
+    def ours(upper: Tensor, loadings: Tensor) -> Tensor:
+        law = (part.to(device) for part in (upper, 0 * upper, one_factor.covariance_of(loadings)))
+        return normal_cdf(*law, log=True).cpu()
+
+    for problem in one_factor_problems(m, level):
+        (value, *slopes), (true, *true_slopes) = (
+            with_gradients(f, *problem) for f in (ours, one_factor.log_cdf)
+        )
+        yield ((value - true).exp(), torch.cat(slopes)), (true**0, torch.cat(true_slopes))
+
+
+def one_factor_moments(m: int, level: float, device: torch.device) -> Pairs:
+    """The mean is measured from the bounds."""
+    for upper, loadings in one_factor_problems(m, level):
+        law = (part.to(device) for part in (upper, 0 * upper, one_factor.covariance_of(loadings)))
+        (centre, spread), true = (
+            truncated_normal_moments(*law),
+            one_factor.moments_below(upper, loadings),
+        )
+        yield (upper - centre.cpu(), spread.cpu()), (upper - true[0], true[1])
+
+
 def report(title: str, pairs: Pairs) -> None:
     errors = [list(map(relative_error, actual, expected)) for actual, expected in pairs]
     first, second = map(max, zip(*errors, strict=True))
@@ -98,6 +134,9 @@ def main() -> None:
     for q in (2, 3, 4, 6, 8, 16):
         report(f"qEI against 2^21 Sobol samples, q = {q}", sampled_qei(q, device))
     report("qEI in float32 against float64", single_precision_qei(device))
+    for m, level in itertools.product((2, 4, 8, 32), (1.0, -5.0)):
+        report(f"normal_cdf, m = {m}, at {level}", one_factor_cdfs(m, level, device))
+        report("  and the truncated mean and covariance", one_factor_moments(m, level, device))
 
 
 if __name__ == "__main__":

@@ -19,6 +19,7 @@ from botorch_deriv.numerics.tensors import broadcast_shape
 from botorch_deriv.numerics.truncated import Draws, summarise
 
 MAX_DIMENSION = 64
+_MOMENT_POINTS = 2**15  # The moments' integrands are unbounded, and converge more slowly.
 
 
 def normal_cdf(
@@ -55,8 +56,9 @@ def truncated_normal_moments(
 ) -> tuple[Tensor, Tensor]:
     """The `... x m` mean and `... x m x m` covariance of a Gaussian vector, given `Z ≤ upper`.
 
-    The arguments are those of `normal_cdf`, and the results are differentiable. Multiplied by that
-    probability, the raw moments are the `E[Z^α 1{Z ≤ upper}]` of Marmin et al. (2016).
+    The arguments are those of `normal_cdf`, but `num_points` defaults to 2¹⁵. The results are
+    differentiable. Multiplied by that probability, the raw moments are the
+    `E[Z^α 1{Z ≤ upper}]` of Marmin et al. (2016).
 
     Example:
         >>> mean_below, covariance_below = truncated_normal_moments(upper, mean, covariance)
@@ -72,7 +74,7 @@ def truncated_normal_moments(
         centre = (y * shares).sum(-1, keepdim=True)
         return centre, ((y - centre) * shares) @ (y - centre).mT
 
-    centre, spread = summarise(problem, num_points or 2 * _default_points(m), moments)
+    centre, spread = summarise(problem, num_points or _MOMENT_POINTS, moments)
     loadings = deviation.reshape(-1, m, 1) * (root @ problem.basis().mT)
     return mean + (loadings @ centre).view(z.shape), (loadings @ spread @ loadings.mT).view(
         *z.shape, m

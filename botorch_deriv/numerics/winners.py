@@ -20,7 +20,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from botorch_deriv.numerics.chunks import slices
+from botorch_deriv.numerics.chunks import map_slices
 from botorch_deriv.numerics.contests import contests
 from botorch_deriv.numerics.linalg import covariance_root, floored
 from botorch_deriv.numerics.orthant import Triangular, triangularise
@@ -36,7 +36,7 @@ def pathwise(
 ) -> Tensor:
     """The gradient is the mean of ε where each candidate wins, on the value's own draws."""
     estimate = partial(_pathwise, power=power, num_points=num_points, rivals=rivals)
-    return _in_chunks(lambda *law: (estimate(*law),), mean, covariance)[0]
+    return _in_chunks(lambda *law: (estimate(*law),), 0, mean, covariance)[0]
 
 
 def tangent(mean: Tensor, covariance: Tensor, power: int, num_points: int) -> Tensor:
@@ -45,7 +45,9 @@ def tangent(mean: Tensor, covariance: Tensor, power: int, num_points: int) -> Te
     def estimate(mean: Tensor, covariance: Tensor) -> tuple[Tensor]:
         return (_tangent(_Wins.of(mean, _root(mean, covariance), 0, num_points), power),)
 
-    return _in_chunks(estimate, mean, covariance)[0]
+    q = mean.shape[-1]
+    on_tape = q * q * (3 * q * q + 48 * num_points) if mean.requires_grad else 0
+    return _in_chunks(estimate, on_tape, mean, covariance)[0]
 
 
 def proxy(
@@ -58,20 +60,26 @@ def proxy(
         cross: `... x q x d x q`: their covariance with the candidates.
     """
     estimate = partial(_proxy, power=power, num_points=num_points)
-    return _in_chunks(estimate, mean, covariance, d_mean, cross.expand(*d_mean.shape, -1))
+    q, d = d_mean.shape[-2:]
+    return _in_chunks(
+        estimate, 2 * d * q**3, mean, covariance, d_mean, cross.expand(*d_mean.shape, -1)
+    )
 
 
 def _in_chunks(
-    estimate: Callable[..., tuple[Tensor, ...]], mean: Tensor, covariance: Tensor, *more: Tensor
+    estimate: Callable[..., tuple[Tensor, ...]],
+    extra: int,
+    mean: Tensor,
+    covariance: Tensor,
+    *more: Tensor,
 ) -> tuple[Tensor, ...]:
-    """`estimate` on one flat batch dimension, in bounded memory."""
+    """`estimate` on a flat batch, in chunks. Each problem holds `extra` numbers of its own."""
     batch, m = mean.shape[:-1], mean.shape[-1]
     tables = (mean, covariance.expand(*batch, m, m), *more)
     flat = [table.reshape(batch.numel(), *table.shape[len(batch) :]) for table in tables]
-    cost = m**3 * (8 + sum(2 * table.shape[-1] for table in more[:1]))
-    parts = [
-        estimate(*(table[part] for table in flat)) for part in slices(len(flat[0]), cost, mean)
-    ]
+    parts = map_slices(
+        lambda part: estimate(*(t[part] for t in flat)), len(flat[0]), 8 * m**3 + extra, mean
+    )
     joined = (torch.cat(each) for each in zip(*parts, strict=True))
     return tuple(result.reshape(batch + result.shape[1:]) for result in joined)
 

@@ -12,6 +12,7 @@ from botorch_deriv import normal_cdf, truncated_normal_moments
 from botorch_deriv.numerics.normal_cdf import log_any_positive
 from tests.examples import randn, with_gradients
 from tests.oracles.dice import tensor
+from tests.oracles.one_factor import covariance_of, log_cdf, moments_below
 from tests.oracles.sampling import normal_draws, relative_error
 from tests.oracles.wedge import wedge
 
@@ -19,13 +20,6 @@ from tests.oracles.wedge import wedge
 def problem(m, *batch):
     root = (randn(*batch, m, m + 2) + randn(*batch, 1, m + 2)) / m**0.5
     return 1 + randn(*batch, m), 0.3 * randn(*batch, m), root @ root.mT
-
-
-def one_factor(upper, loadings):
-    """`log P`, differentiably, for variables that are independent given one common normal."""
-    common = torch.linspace(-40, 40, 16001, dtype=torch.float64).unsqueeze(-1)
-    given = torch.special.log_ndtr((upper - loadings * common) / (1 - loadings**2).sqrt())
-    return (given.sum(-1) + tensor(norm.logpdf(common[:, 0]) + np.log(0.005))).logsumexp(0)
 
 
 @pytest.mark.parametrize("m", [1, 2, 3, 5, 8])
@@ -40,11 +34,10 @@ def test_the_cdf_matches_scipy(m, device):
 @pytest.mark.parametrize(("m", "level"), [(1, -30), (2, 0), (3, 0), (4, -3), (8, 1), (16, 1)])
 def test_the_value_and_gradient_match_a_one_factor_integral(m, level):
     def ours(upper, loadings):
-        covariance = loadings.outer(loadings) + (1 - loadings**2).diag()
-        return normal_cdf(3 * upper + 1, 1 + 0 * upper, 9 * covariance, log=True)
+        return normal_cdf(3 * upper + 1, 1 + 0 * upper, 9 * covariance_of(loadings), log=True)
 
     inputs = level + 0.5 * randn(m), 0.9 * randn(m).tanh()
-    actual, expected = with_gradients(ours, *inputs), with_gradients(one_factor, *inputs)
+    actual, expected = with_gradients(ours, *inputs), with_gradients(log_cdf, *inputs)
     assert_close(actual[0], expected[0], rtol=0, atol=1e-3)
     assert relative_error(torch.cat(actual[1:]), torch.cat(expected[1:])) < 5e-3
 
@@ -111,6 +104,15 @@ def test_the_moments_match_rejection_sampling(m, device):
     centre, spread = truncated_normal_moments(upper, mean, covariance)
     assert relative_error(centre, kept.mean(0)) < 5e-3
     assert relative_error(spread, kept.T.cov()) < 1e-2
+
+
+@pytest.mark.parametrize(("m", "level"), [(2, -10), (4, -3), (8, 1)])
+def test_the_moments_match_a_one_factor_integral(m, level):
+    upper, loadings = level + 0.5 * randn(m), 0.9 * randn(m).tanh()
+    centre, spread = truncated_normal_moments(upper, 0 * upper, covariance_of(loadings))
+    expected = moments_below(upper, loadings)
+    assert relative_error(upper - centre, upper - expected[0]) < 1e-3
+    assert relative_error(spread, expected[1]) < 1e-2
 
 
 @pytest.mark.parametrize("z", [3.0, 0.0, -4.0, -30.0])
