@@ -15,7 +15,7 @@ from botorch_deriv import qAnalyticEI, qLogAnalyticEI, suggest
 from botorch_deriv.acquisition.multipoint_ei import METHODS
 from tests.examples import rand, with_gradients
 
-BATCHES = 32  # In each call of the race.
+BATCHES = {4: 32, 8: 16, 16: 8}  # In each call of the race, by q.
 VALUE, GRADIENT = 1e-3, 1e-2
 MOST_SAMPLES = 2**18
 
@@ -36,9 +36,11 @@ def errors(actual: tuple[Tensor, ...], expected: tuple[Tensor, ...]) -> tuple[Te
     return (actual[0] / value - 1).abs(), (actual[1].flatten(1) - gradient).norm(dim=-1) / size
 
 
-def seconds(criterion: AcquisitionFunction, X: Tensor) -> float:
-    first = timed(with_gradients, criterion, X)[1]
-    return first if first > 1 else min(timed(with_gradients, criterion, X)[1] for _ in range(3))
+def measured(criterion: AcquisitionFunction, X: Tensor) -> tuple[tuple[Tensor, ...], float]:
+    """The values and gradients, and the least time of up to three calls."""
+    results, time = timed(with_gradients, criterion, X)
+    again = [timed(with_gradients, criterion, X)[1] for _ in range(2 if time < 0.5 else 0)]
+    return results, min([time, *again])
 
 
 def table(model: SingleTaskGP, best: Tensor) -> None:
@@ -48,11 +50,9 @@ def table(model: SingleTaskGP, best: Tensor) -> None:
         expected = with_gradients(qAnalyticEI(model, best, num_points=2**15), X)
         cells = []
         for method in METHODS:
-            criterion = qAnalyticEI(model, best, method=method)
-            value, gradient = (
-                each.max() for each in errors(with_gradients(criterion, X), expected)
-            )
-            cells.append(f"{1e3 * seconds(criterion, X) / 4:.1f} ms, {value:.0e}, {gradient:.0e}")
+            results, time = measured(qAnalyticEI(model, best, method=method), X)
+            value, gradient = (each.max() for each in errors(results, expected))
+            cells.append(f"{1e3 * time / 4:.1f} ms, {value:.0e}, {gradient:.0e}")
         print(f"| {q} | {' | '.join(cells)} |", flush=True)
 
 
@@ -72,18 +72,19 @@ def time_to_accuracy(
 ) -> tuple[int, float, float]:
     """The first size at which nine batches in ten are accurate, its time, and the share."""
     for size, criterion in ladder:  # noqa: B007
-        value, gradient = errors(with_gradients(criterion, X), expected)
+        results, time = measured(criterion, X)
+        value, gradient = errors(results, expected)
         if (share := ((value < VALUE) & (gradient < GRADIENT)).double().mean().item()) >= 0.9:
             break
-    return size, seconds(criterion, X), share
+    return size, time, share
 
 
 def race(problems: list[tuple[SingleTaskGP, Tensor]]) -> None:
     print("Medians: q | batches | points | ms | samples | ms | share accurate | speed-up")
-    for q in (4, 8, 16):
+    for q, count in BATCHES.items():
         rows: dict[str, list[tuple[float, ...]]] = {}
         for model, best in problems:
-            for kind, X in batches(model, best, q, BATCHES).items():
+            for kind, X in batches(model, best, q, count).items():
                 distinct = X[:2] if kind == "optimised" else X
                 exact = with_gradients(qAnalyticEI(model, best, num_points=2**14), distinct)
                 exact = tuple(torch.cat(len(X) // len(distinct) * [part]) for part in exact)

@@ -87,10 +87,11 @@ def kriging_believer(
 
 
 def _lies(lie: str | float, factor: Factor) -> Lies:
-    if isinstance(lie, Real | Tensor) and math.isfinite(lie):
+    lie = lie.item() if isinstance(lie, Tensor) and lie.numel() == 1 else lie
+    if isinstance(lie, Real) and math.isfinite(lie):
         level = ((float(lie) - factor.units.y_offset) / factor.units.y_scale).view(1)
         return lambda *_: level
-    if lie not in LIES:
+    if not isinstance(lie, str) or lie not in LIES:
         raise ValueError(f"lie is {lie!r}. Give a finite number, or choose from {LIES}.")
     if lie == "sample":
         return lambda mean, deviation: mean + deviation * torch.randn_like(mean)

@@ -24,7 +24,7 @@ from botorch_deriv.optim.stochastic import stochastic_ascent
 
 _RESTARTS, _RAW_SAMPLES = 4, 1024
 _PEAK_RESTARTS = 12  # DerivEI has many maxima of nearly one height.
-_RECOMBINED_Q, _RECOMBINED_RESTARTS = 5, 8
+_RECOMBINED_Q, _RECOMBINED_RESTARTS = range(5, 16), 8
 _MANY_NUMBERS = 24
 
 
@@ -105,10 +105,10 @@ def _local_search(acq_function: AcquisitionFunction, q: int, kwargs: dict[str, A
 
 
 def _can_recombine(acq_function: AcquisitionFunction, q: int, kwargs: dict[str, Any]) -> bool:
-    """Only if the caller has left the search to us. Small batches gain nothing from it."""
+    """Only if the caller has left the search to us. Smaller and larger batches gain nothing."""
     is_plain = set(kwargs) <= {"num_restarts", "raw_samples", "fixed_features"}
     is_ours = isinstance(acq_function, Multipoint) and not is_ensemble(acq_function.model)
-    return is_plain and is_ours and q >= _RECOMBINED_Q
+    return is_plain and is_ours and q in _RECOMBINED_Q
 
 
 def _optimize(

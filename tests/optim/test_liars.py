@@ -65,6 +65,7 @@ def test_a_seed_repeats_sampled_lies_and_spares_the_model_and_the_random_state(b
     [
         ({"lie": "median"}, "lie is 'median'"),
         ({"lie": torch.nan}, "lie is nan"),
+        ({"lie": torch.ones(2)}, "lie is tensor"),
         ({"q": 0}, "q must be"),
         ({"q": 65, "lie": "mix"}, "1 to 64"),
         ({"bounds": box(3)}, "bounds"),
