@@ -86,17 +86,17 @@ def reference_case(device: torch.device) -> None:
 
 
 def main() -> None:
-    arguments = options(__doc__, runs=4)
+    arguments = options(__doc__, runs=3)
     warnings.simplefilter("ignore")
     reference_case(arguments.device)
     figure, axes = plt.subplots(2, 2, figsize=(10, 7), layout="constrained", sharey=True)
-    print("q | strategy | first qEI | seconds | batches to the minimum, by seed")
+    print("q | strategy | first qEI | seconds | mean regret after 16, 40 and 80 more points")
     for q, (upper, lower) in zip(SIZES, axes.T, strict=True):
         for name, strategy in STRATEGIES.items():
             runs = [run(strategy, q, seed, arguments.device) for seed in arguments.seeds]
             first, regret, times = (np.mean(each, 0) for each in zip(*runs, strict=True))
-            counts = [1 + int((each[1] > SOLVED).sum()) for each in runs]
-            print(f"| {q} | {name} | {first[0]:.2f} | {first[1]:.2f} | {counts} |", flush=True)
+            later = " | ".join(f"{regret[added // q - 1]:.0e}" for added in (16, 40, ADDED))
+            print(f"| {q} | {name} | {first[0]:.2f} | {first[1]:.2f} | {later} |", flush=True)
             upper.semilogy(1 + np.arange(len(regret)), regret, ".-", label=name)
             lower.semilogy(times, regret, ".-")
         upper.set(title=f"q = {q}", xlabel="Batches", ylabel="Mean regret")

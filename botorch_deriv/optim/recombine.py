@@ -9,7 +9,7 @@ from botorch_deriv.acquisition.multipoint import Multipoint
 from botorch_deriv.optim.greedy import improving_batches
 from botorch_deriv.optim.polish import polish
 
-_FIRST_ITERATIONS, _OFFSPRING, _FINALISTS = 10, 16, 3
+_FIRST_ITERATIONS, _OFFSPRING, _FINALISTS = 8, 16, 3
 _SAME = 1e-4  # In logs.
 
 

@@ -24,7 +24,7 @@ from botorch_deriv.optim.stochastic import stochastic_ascent
 
 _RESTARTS, _RAW_SAMPLES = 4, 1024
 _PEAK_RESTARTS = 12  # DerivEI has many maxima of nearly one height.
-_RECOMBINED_Q, _RECOMBINED_RESTARTS = range(5, 16), 8
+_RECOMBINED_Q, _RECOMBINED_RESTARTS = range(5, 16), 12
 _MANY_NUMBERS = 24
 
 
