@@ -26,9 +26,9 @@ class _Known(torch.autograd.Function):
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
-        shaped = ((..., *[None] * (slope.dim() - upstream.dim())) for slope in ctx.saved_tensors)
+        slopes = ctx.saved_tensors  # A checkpoint allows one reading.
         return (
             None,
             None,
-            *(upstream[i] * s for i, s in zip(shaped, ctx.saved_tensors, strict=True)),
+            *(upstream[..., *[None] * (s.dim() - upstream.dim())] * s for s in slopes),
         )

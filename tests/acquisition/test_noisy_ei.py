@@ -142,8 +142,9 @@ def test_the_probability_of_improvement_matches_sampling_and_differences(q, spre
         value, gradient = with_gradients(criterion, X)
         expected = (normal_draws(mean, covariance).amax(-1) > level).double().mean()
         assert_close(value[0], expected, rtol=5e-3, atol=0)
-        fine = qAnalyticPI(model, level, num_points=2**14)
-        assert relative_error(gradient, central_difference(fine, X, 1e-3 * spread)[0]) < 5e-3
+        # A shorter step would magnify the rule's own error.
+        fine = qAnalyticPI(model, level, num_points=2**15)
+        assert relative_error(gradient, central_difference(fine, X, 3e-4)[0]) < 5e-3
 
 
 @pytest.mark.parametrize("maximize", [True, False])
