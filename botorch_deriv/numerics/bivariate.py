@@ -1,4 +1,4 @@
-"""Two normal constraints, to 1e-12 of the result, however correlated and far in the tail."""
+"""Two normal constraints, to 1e-10 of the result, however correlated and far in the tail."""
 
 import torch
 from torch import Tensor

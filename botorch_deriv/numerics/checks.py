@@ -62,6 +62,12 @@ def check_count(name: str, value: object, least: int = 1, most: int | None = Non
         raise ValueError(f"{name} must be a whole number {allowed}, but is {value!r}.")
 
 
+def check_seed(seed: int | None) -> None:
+    """Require None, or a seed that torch's generators take."""
+    if seed is not None:
+        check_count("seed", seed, least=0, most=2**62)
+
+
 def check_bounds(bounds: Tensor, like: Tensor | None) -> None:
     """Require BoTorch's `2 x d` box."""
     check_tensor("bounds", bounds, like, "the model")

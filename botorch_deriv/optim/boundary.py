@@ -7,7 +7,7 @@ from torch import Tensor
 from botorch_deriv.acquisition.landscape import search_box, single_factor
 from botorch_deriv.kernels.functionals import pair_cost
 from botorch_deriv.models.paths import FREQUENCIES, Paths
-from botorch_deriv.numerics.checks import check_count
+from botorch_deriv.numerics.checks import check_count, check_seed
 from botorch_deriv.numerics.chunks import slices
 from botorch_deriv.numerics.device import seeded
 from botorch_deriv.numerics.draws import sobol
@@ -48,8 +48,7 @@ def probability_on_boundary(
         >>> is_interior = probability_on_boundary(model, bounds) < 0.5
     """
     check_count("num_paths", num_paths, most=_MAX_PATHS)
-    if seed is not None:
-        check_count("seed", seed, least=0, most=2**62)
+    check_seed(seed)
     factor = single_factor(model)
     box, lengths = search_box(factor, bounds)
     (block,) = factor.blocks

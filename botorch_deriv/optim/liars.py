@@ -16,7 +16,7 @@ from botorch_deriv.acquisition.multipoint_ei import qLogAnalyticEI
 from botorch_deriv.models.factor import Factor
 from botorch_deriv.models.observations import Observations
 from botorch_deriv.models.validation import check_size
-from botorch_deriv.numerics.checks import check_bounds, check_count
+from botorch_deriv.numerics.checks import check_bounds, check_count, check_seed
 from botorch_deriv.numerics.device import seeded
 from botorch_deriv.numerics.expected_max import log_expected_max
 from botorch_deriv.optim.initial_conditions import greedy_initial_conditions
@@ -118,8 +118,7 @@ def _batch(
 ) -> Tensor:
     """Run `count` liars side by side, and return the batch of the best."""
     check_bounds(bounds, factor.units.x_scale)
-    if seed is not None:
-        check_count("seed", seed, least=0, most=2**62)
+    check_seed(seed)
     units, data = factor.units, factor.blocks[0].data
     observed = units.x_offset + units.x_scale * data.X
     judge = qLogAnalyticEI(model, 0.0, method="pathwise", maximize=maximize)

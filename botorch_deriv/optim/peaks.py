@@ -7,6 +7,7 @@ from torch import Tensor
 from botorch_deriv.acquisition.base import Criterion
 from botorch_deriv.acquisition.belief import FactorBelief
 from botorch_deriv.acquisition.landscape import search_box, signed_mean
+from botorch_deriv.numerics.chunks import slices
 from botorch_deriv.numerics.newton import climb
 from botorch_deriv.optim.pool import leaders, ranking
 
@@ -28,6 +29,8 @@ def mean_peaks(criterion: AcquisitionFunction, bounds: Tensor, X: Tensor) -> Ten
     units, (box, lengths) = factor.units, search_box(factor, bounds)
     mean = signed_mean(factor, criterion._sign * units.y_scale.sign().item())
     U = units.inputs(X)
-    ranked = U[ranking(mean.at(U.unsqueeze(0))[0][0])[:_CONTENDERS]]
+    parts = slices(len(U), 8 * mean.centres.numel(), U)
+    heights = torch.cat([mean.at(U[None, part])[0][0] for part in parts])
+    ranked = U[ranking(heights)[:_CONTENDERS]]
     peaks, _ = climb(mean.at, leaders(ranked, lengths, _CLIMBERS)[None], box, lengths, _STEPS)
     return units.x_offset + units.x_scale * peaks[0]

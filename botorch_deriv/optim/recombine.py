@@ -22,8 +22,7 @@ def recombining_polish(
     wrong. So after some steps, new batches are put together from the points of all of them.
     """
     coarse = criterion._for_search()
-    steps = min(_FIRST_ITERATIONS, options.get("maxiter", _FIRST_ITERATIONS))
-    X, values = polish(starts, coarse, options={**options, "maxiter": steps}, **box)
+    X, values = polish(starts, coarse, options={**options, "maxiter": _FIRST_ITERATIONS}, **box)
     with torch.no_grad():
         offspring = improving_batches(coarse, X.flatten(0, 1), X.shape[1], _OFFSPRING, seed=0)
         values, order = torch.cat([values, coarse(offspring)]).sort(descending=True)

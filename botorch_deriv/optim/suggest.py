@@ -14,7 +14,7 @@ from botorch_deriv.acquisition.deriv_ei import DerivEI
 from botorch_deriv.acquisition.directional_kg import qDirectionalKG
 from botorch_deriv.acquisition.knowledge_gradient import qDerivKG
 from botorch_deriv.acquisition.multipoint import Multipoint
-from botorch_deriv.numerics.checks import check_count
+from botorch_deriv.numerics.checks import check_seed
 from botorch_deriv.numerics.device import seeded
 from botorch_deriv.optim.directional import JointSearch, Search
 from botorch_deriv.optim.initial_conditions import check_problem, greedy_initial_conditions
@@ -119,8 +119,7 @@ def _optimize(
     search: Search,
     kwargs: dict[str, Any],
 ) -> tuple[Tensor, Tensor]:
-    if seed is not None:
-        check_count("seed", seed, least=0, most=2**62)
+    check_seed(seed)
     settings: dict[str, Any] = {"num_restarts": _RESTARTS, "gen_candidates": search}
     if isinstance(acq_function, DerivEI):
         settings["num_restarts"] = _PEAK_RESTARTS

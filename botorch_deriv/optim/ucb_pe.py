@@ -14,7 +14,7 @@ from botorch_deriv.models.factor import Factor
 from botorch_deriv.models.future_noise import future_noise
 from botorch_deriv.models.observations import Observations
 from botorch_deriv.models.validation import check_size
-from botorch_deriv.numerics.checks import check_bounds, check_count
+from botorch_deriv.numerics.checks import check_bounds, check_count, check_seed
 from botorch_deriv.numerics.device import seeded
 from botorch_deriv.optim.suggest import suggest
 
@@ -55,8 +55,7 @@ def ucb_pe(
     factor = single_factor(model)
     check_bounds(bounds, factor.units.x_scale)
     check_count("q", q, most=MAX_Q)
-    if seed is not None:
-        check_count("seed", seed, least=0, most=2**62)
+    check_seed(seed)
     if not 0 <= beta < torch.inf:
         raise ValueError(f"beta is {beta!r}. Give a finite number that is not negative.")
     seen = factor.blocks[0].data.observed()
