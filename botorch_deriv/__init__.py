@@ -5,6 +5,7 @@ The names below are the whole public interface. Every submodule is private.
 
 from botorch_deriv.acquisition.deriv_ei import DerivEI, LogDerivEI
 from botorch_deriv.acquisition.directional_kg import qDirectionalKG
+from botorch_deriv.acquisition.expected_loss import ExpectedLoss
 from botorch_deriv.acquisition.knowledge_gradient import qDerivKG, qLogDerivKG
 from botorch_deriv.acquisition.multipoint_ei import qAnalyticEI, qLogAnalyticEI
 from botorch_deriv.acquisition.multipoint_pi import qAnalyticPI
@@ -14,6 +15,8 @@ from botorch_deriv.kernels.tensor_matern import TensorMaternKernel
 from botorch_deriv.models import matheron as _matheron  # noqa: F401 (registers with BoTorch)
 from botorch_deriv.models.deriv_gp import DerivGP
 from botorch_deriv.models.derivative_posterior import derivative_posterior
+from botorch_deriv.models.mcmc import fit_mcmc
+from botorch_deriv.models.quadrature import fit_quadrature
 from botorch_deriv.numerics.device import sync_free
 from botorch_deriv.numerics.normal_cdf import normal_cdf, truncated_normal_moments
 from botorch_deriv.optim.boundary import probability_on_boundary
@@ -28,11 +31,14 @@ from botorch_deriv.tuning.optimizer import Optimizer
 __all__ = [
     "DerivEI",
     "DerivGP",
+    "ExpectedLoss",
     "LogDerivEI",
     "Optimizer",
     "TensorMaternKernel",
     "constant_liar",
     "derivative_posterior",
+    "fit_mcmc",
+    "fit_quadrature",
     "greedy_initial_conditions",
     "kriging_believer",
     "minimize",

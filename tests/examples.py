@@ -8,6 +8,7 @@ from gpytorch.kernels import MaternKernel, PeriodicKernel, RBFKernel, RQKernel, 
 from gpytorch.mlls import ExactMarginalLogLikelihood
 
 from botorch_deriv import DerivGP, TensorMaternKernel
+from botorch_deriv.models.ensemble import Ensemble
 
 # On three inputs.
 KERNELS = {
@@ -82,6 +83,17 @@ def mixed_gp(kernel="nested"):
     dY[0] = dY[1, 0] = Y[2] = torch.nan
     modules = {"covar_module": KERNELS[kernel](), "input_transform": Normalize(3)}
     return DerivGP(X, Y, train_dY=dY, directions=directions, ordinary_kriging=True, **modules)
+
+
+def ensemble(model, weights=(0.5, 0.0, 0.3, 0.2)):
+    """Members with unlike hyperparameters and weights, one of which is zero."""
+    values = {
+        name: value + 0.4 * torch.randn(len(weights), *value.shape).to(value)
+        for name, value in model.named_parameters()
+    }
+    members = Ensemble(model, values)
+    members.weights.copy_(members.weights.new_tensor(weights))
+    return members
 
 
 def best_value(model):

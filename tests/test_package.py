@@ -28,20 +28,21 @@ DERIV_EI = "model best_f * power method posterior_transform maximize"
 # Released signatures. Keywords may be added, and nothing may be moved or removed.
 RELEASED = {
     "DerivGP": "train_X train_Y train_Yvar * train_dY train_dYvar directions covar_module "
-    "mean_module input_transform outcome_transform ordinary_kriging",
-    "Optimizer": "bounds * acquisition noisy seed device",
+    "mean_module input_transform outcome_transform ordinary_kriging separation",
+    "Optimizer": "bounds * acquisition hyperparameters noisy seed device",
     "TensorMaternKernel": "nu ard_num_dims *",
     "derivative_posterior": "model X *",
     "greedy_initial_conditions": "acq_function bounds q num_restarts raw_samples fixed_features "
     "options inequality_constraints equality_constraints * nonlinear_inequality_constraints",
-    "minimize": "fun bounds * budget jac x0 batch_size acquisition noisy seed device progress",
+    "minimize": "fun bounds * budget jac x0 batch_size acquisition noisy seed device progress "
+    "hyperparameters",
     "qAnalyticEI": QEI,
     "qLogAnalyticEI": QEI,
     "suggest": "acq_function bounds q * seed",
     "qDerivKG": KG,
     "qLogDerivKG": KG,
     "qDirectionalKG": KG,
-    "recommend": "model bounds * maximize",
+    "recommend": "model bounds * maximize confidence",
     "suggest_with_direction": "acq_function bounds q * seed",
     "ucb_pe": "model bounds q * beta observe gradient_noise maximize seed",
     "sync_free": "*",
@@ -54,6 +55,9 @@ RELEASED = {
     "truncated_normal_moments": "upper mean covariance * num_points",
     "constant_liar": "model bounds q lie * maximize X_pending seed",
     "kriging_believer": "model bounds q * maximize X_pending seed",
+    "fit_mcmc": "model num_samples seed * num_steps warm_start",
+    "fit_quadrature": "model bounds * grid num_nodes seed",
+    "ExpectedLoss": "model bounds * best_f lookahead confidence method num_fantasies maximize",
     "DerivEI": DERIV_EI,
     "LogDerivEI": DERIV_EI,
     "probability_on_boundary": "model bounds * maximize num_paths seed",

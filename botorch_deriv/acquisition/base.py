@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import torch
 from botorch.acquisition import AcquisitionFunction
+from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
 from torch import Tensor
 
@@ -59,6 +60,16 @@ class Criterion(AcquisitionFunction):
         mean, covariance, unit = self._belief.excess(X, self._incumbent)
         return self._sign * mean, covariance, unit
 
+    def _singly(self, X: Tensor) -> Tensor:
+        """`n x d` points, each as a batch of its own, before any batch of models."""
+        return X.view(len(X), *[1] * (self._belief.batch_dims + 1), X.shape[-1])
+
+    def _thinned(self, count: int) -> Self:
+        """A twin whose `_improvement`, and nothing else, holds for a few of the members."""
+        twin = self._twin()
+        twin._belief = self._belief.thinned(count)
+        return twin
+
     @property
     def _num_pending(self) -> int:
         return 0 if self.X_pending is None else self.X_pending.shape[-2]
@@ -88,6 +99,11 @@ class Criterion(AcquisitionFunction):
         """The log twin, only as accurate as a local search needs."""
         return self._as_log()
 
+    @property
+    def _is_exact(self) -> bool:
+        """Whether a single point's value is right to rounding, with no search inside it."""
+        return True
+
     def _for_ranking(self) -> Self:
         """A twin whose errors the search cannot have exploited."""
         return self
@@ -96,6 +112,30 @@ class Criterion(AcquisitionFunction):
         """Make `.to()` reach the tensors that are neither parameters nor buffers."""
         self.__dict__.update({name: map_tensors(fn, value) for name, value in vars(self).items()})
         return super()._apply(fn, *args, **kwargs)
+
+
+class SinglePoint(Criterion):
+    """A criterion that judges one point alone."""
+
+    def set_X_pending(self, X_pending: Tensor | None = None) -> None:
+        """Refused, as by BoTorch's analytic acquisitions."""
+        if X_pending is not None:
+            raise UnsupportedError(f"X_pending: {self._refusal}")
+
+    def _check_batch_size(self, q: int) -> None:
+        if q != 1:
+            raise ValueError(f"q is {q}, but {self._refusal}")
+
+    def _for_survey(self) -> Self:
+        """This criterion or, if it is costly, a cheap one with maxima in the same places."""
+        return self
+
+    @property
+    def _refusal(self) -> str:
+        return (
+            f"{type(self).__name__} judges one point alone. "
+            "Use q=1 with no X_pending, or qLogAnalyticEI for a batch."
+        )
 
 
 def checked_level(best_f: float | Tensor, like: Tensor | None) -> Tensor:

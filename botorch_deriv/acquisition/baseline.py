@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from botorch_deriv.models.members import Members
 from botorch_deriv.numerics.checks import check_finite, check_points
 from botorch_deriv.numerics.draws import balanced_normals
 from botorch_deriv.numerics.linalg import covariance_root
@@ -29,14 +30,18 @@ def checked_baseline(X_baseline: Tensor, like: Tensor | None) -> Tensor:
 
 
 @torch.no_grad()
-def contenders(law: Law, X: Tensor, batch_dims: int) -> Tensor:
+def contenders(law: Law, X: Tensor, singly: Tensor, members: Members) -> Tensor:
     """The few of the points that make up the expected maximum, the one with the best mean first.
 
     Each adds most to the sampled maximum of those before it. Of near neighbours, which are each
     as likely to be the best, one then stands for all. A batch of models shares one list.
+
+    Args:
+        X: `n x d` points.
+        singly: The same, each as a batch of its own.
     """
     if len(X) > _SHORT_LIST:
-        mean, variance, _ = law(X.view(len(X), *[1] * (batch_dims + 1), -1))
+        mean, variance, _ = law(singly)
         mean, deviation = (part.reshape(len(X), -1) for part in (mean, variance.relu().sqrt()))
         z = (mean - mean.amax(0)) / (deviation + deviation.median(0).values)
         X = X[z.nan_to_num(0.0).amax(-1).topk(_SHORT_LIST).indices]
@@ -45,13 +50,13 @@ def contenders(law: Law, X: Tensor, batch_dims: int) -> Tensor:
     draws = balanced_normals(count, len(X), 0, mean.dtype, mean.device)
     values = mean.unsqueeze(-2) + draws @ covariance_root(covariance).mT
     top = values.amax(-1, keepdim=True)
-    allowed = _TOLERANCE * top.std(-2).mean()
-    shortfalls = (top - values).flatten(end_dim=-2)
+    allowed = _TOLERANCE * members.mean(top.std(-2), 1).mean()
+    shortfalls = top - values
     kept: list[int] = []
     while len(kept) < MAX_BASELINE:
-        loss, pick = shortfalls.mean(0).min(0)
+        loss, pick = members.mean(shortfalls, 2).flatten(end_dim=-2).mean(0).min(0)
         kept.append(int(pick))
         if loss <= allowed:
             break
-        shortfalls = shortfalls.minimum(shortfalls[:, pick, None])
+        shortfalls = shortfalls.minimum(shortfalls[..., pick, None])
     return X[kept]

@@ -13,7 +13,9 @@ from torch import Tensor
 
 from botorch_deriv.kernels.functionals import Functionals
 from botorch_deriv.kernels.functionals import covariance as prior_covariance
+from botorch_deriv.models.ensemble import Ensemble
 from botorch_deriv.models.factor import Factor
+from botorch_deriv.models.members import Members
 from botorch_deriv.models.prediction import Prediction
 from botorch_deriv.models.snapshot import snapshot
 from botorch_deriv.numerics.chunks import map_slices
@@ -36,6 +38,11 @@ class Belief(ABC):
     def batch_dims(self) -> int:
         """How many of the points' batch dimensions run over models."""
 
+    @property
+    @abstractmethod
+    def members(self) -> Members:
+        """An ensemble's, which add a dimension to the results, after the points' batch."""
+
     @abstractmethod
     def beside(self, anchors: Tensor) -> "Belief":
         """A belief whose every batch begins with these `n x d` points."""
@@ -47,6 +54,10 @@ class Belief(ABC):
     def correlation_lengths(self) -> Tensor | None:
         """How far each input must move to change f much, if that is known."""
         return None
+
+    def thinned(self, count: int) -> "Belief":
+        """With no more members than this, if it can do without the others."""
+        return self
 
 
 @dataclass(frozen=True)
@@ -61,7 +72,14 @@ class FactorBelief(Belief):
 
     @property
     def batch_dims(self) -> int:
-        return len(self.factor.batch_shape)
+        return len(self.factor.batch_shape) - bool(self.members)
+
+    @property
+    def members(self) -> Members:
+        return self.factor.members
+
+    def thinned(self, count: int) -> "Belief":
+        return FactorBelief(self.factor.thinned(count))
 
     def beside(self, anchors: Tensor) -> "Belief":
         U = self.factor.units.inputs(anchors)
@@ -73,8 +91,8 @@ class FactorBelief(Belief):
 
     def excess(self, X: Tensor, level: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         units = self.factor.units
-        mean, covariance = self._moments(units.inputs(X))
-        unit = units.y_scale[..., 0, 0]
+        mean, covariance = self._moments(self.members.lift(units.inputs(X)))
+        unit, level = units.y_scale[..., 0, 0], self.members.lift(level, 0)
         return mean - ((level - units.y_offset[..., 0, 0]) / unit).unsqueeze(-1), covariance, unit
 
     def _moments(self, U: Tensor) -> tuple[Tensor, Tensor]:
@@ -109,6 +127,7 @@ class PosteriorBelief(Belief):
 
     model: Model
     transform: PosteriorTransform | None
+    weights: Tensor | None
     anchors: Tensor | None = None
 
     @property
@@ -117,14 +136,17 @@ class PosteriorBelief(Belief):
 
     @property
     def batch_dims(self) -> int:
-        return len(model_batch_shape(self.model)) - is_ensemble(self.model)
+        return len(model_batch_shape(self.model)) - bool(self.members)
+
+    @property
+    def members(self) -> Members:
+        return Members(self.weights)
 
     def beside(self, anchors: Tensor) -> "Belief":
         return replace(self, anchors=anchors)
 
     def excess(self, X: Tensor, level: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         X = X if self.anchors is None else join([self.anchors, X], -2)
-        members = is_ensemble(self.model)  # They take a dimension of their own, after X's batch.
         if X.dim() - 2 <= self.batch_dims:
             mean, covariance = self._moments(X)
         else:
@@ -133,8 +155,7 @@ class PosteriorBelief(Belief):
             cost = X.shape[1:-1].numel() * rows * (_POSTERIOR_COST + X.shape[-1])
             parts = map_slices(lambda part: self._moments(X[part]), len(X), cost, X)
             mean, covariance = (torch.cat(each) for each in zip(*parts, strict=True))
-        level = level.unsqueeze(-1) if members else level
-        return mean - level.unsqueeze(-1), covariance, mean.new_ones(())
+        return mean - self.members.lift(level, 0).unsqueeze(-1), covariance, mean.new_ones(())
 
     def _moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
         posterior = self.model.posterior(X, posterior_transform=self.transform)
@@ -159,13 +180,29 @@ def belief_of(model: Model, transform: PosteriorTransform | None) -> Belief:
     if not isinstance(model, Model):
         raise TypeError(f"model must be a BoTorch Model, not {type(model).__name__}.")
     if transform is not None:
-        return PosteriorBelief(model, transform)
+        return PosteriorBelief(model, transform, _weights(model))
     if model.num_outputs != 1:
         raise UnsupportedError(_MANY_OUTPUTS)
     try:
         return FactorBelief(snapshot(model))
     except UnsupportedError:
-        return PosteriorBelief(model, None)
+        return PosteriorBelief(model, None, _weights(model))
+
+
+def _weights(model: Model) -> Tensor | None:
+    """Of an ensemble's members. BoTorch's are equal, and a list pairs its models' members off."""
+    if isinstance(model, Ensemble):
+        return model.weights.clone()
+    if not is_ensemble(model):
+        return None
+    parts = [part for part in model.modules() if isinstance(part, Model) and is_ensemble(part)]
+    if any(isinstance(part, Ensemble) and part.weights.diff().any() for part in parts):
+        raise UnsupportedError(
+            "model: a list of ensembles has no weights of its own. Put in it each one's "
+            "resampled(n), with the same n."
+        )
+    count, like = model_batch_shape(parts[-1])[-1], next(model.parameters())
+    return like.new_full((count,), 1 / count)
 
 
 def model_batch_shape(model: Model) -> torch.Size:

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import torch
 from botorch.acquisition.objective import PosteriorTransform, ScalarizedPosteriorTransform
 from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
@@ -9,7 +10,7 @@ from botorch.utils.probability.utils import log_ndtr
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
-from botorch_deriv.acquisition.base import Criterion, checked_level
+from botorch_deriv.acquisition.base import SinglePoint, checked_level
 from botorch_deriv.acquisition.belief import FactorBelief
 from botorch_deriv.acquisition.stationary import Stationary, Terms
 from botorch_deriv.models.factor import Factor
@@ -17,10 +18,8 @@ from botorch_deriv.models.snapshot import snapshot
 from botorch_deriv.numerics.convex_improvement import RULES, log_convex_improvement
 from botorch_deriv.numerics.normal import limited
 
-_ONE_POINT = "Use q=1 with no X_pending, or qLogAnalyticEI for a batch."
 
-
-class DerivEI(Criterion):
+class DerivEI(SinglePoint):
     """The deriv-EI of Perrin and Le Riche: improvement by paths that have an optimum at x.
 
     It needs no observed gradient, and assumes that the optimum is inside the box. When
@@ -33,7 +32,8 @@ class DerivEI(Criterion):
 
     Args:
         model: A `DerivGP` or a `SingleTaskGP`, with a twice differentiable kernel. It is read
-            once, here, and later changes to it are not seen.
+            once, here, and later changes to it are not seen. For an ensemble, the criterion is the
+            weighted mean of the members'.
         best_f: The value to improve on: a number, or a tensor of the batch shape.
         power: p, which is 1 or 2. The square explores more.
         method: "linear" is the paper's closed form, which linearises the product in u.
@@ -73,28 +73,24 @@ class DerivEI(Criterion):
     def forward(self, X: Tensor) -> Tensor:
         """The criterion at each of `... x 1 x d` points."""
         terms = self._terms(X)
-        return self._reported(self._log_improvement(terms).sub(terms.misfit, alpha=0.5))
+        return self._reported(self._log_likely(self._log_improvement(terms), terms))
 
     @t_batch_mode_transform()
     def likely_min(self, X: Tensor) -> Tensor:
         """The factor `exp(−½ ṁᵀṠ⁻¹ṁ) Π Φ(t_i)`, from 0 to 1: how like an optimum each point is."""
         terms = self._terms(X)
-        return self._reported(_log_convex(terms).sub(terms.misfit, alpha=0.5))
+        return self._reported(self._log_likely(_log_convex(terms), terms))
 
     @t_batch_mode_transform()
     def conditional_ei(self, X: Tensor) -> Tensor:
         """The other factor: the expected improvement, given that the point is an optimum."""
         terms = self._terms(X)
-        return self._reported(self._log_improvement(terms) - _log_convex(terms))
-
-    def set_X_pending(self, X_pending: Tensor | None = None) -> None:
-        """Refused, as by BoTorch's analytic acquisitions."""
-        if X_pending is not None:
-            raise UnsupportedError(f"X_pending: DerivEI judges one point alone. {_ONE_POINT}")
-
-    def _check_batch_size(self, q: int) -> None:
-        if q != 1:
-            raise ValueError(f"q is {q}, but DerivEI judges one point alone. {_ONE_POINT}")
+        if self._belief.members:  # The likelier a member finds an optimum, the more it counts.
+            terms = terms._replace(misfit=terms.misfit - terms.misfit.amin(-2, keepdim=True))
+        else:
+            terms = terms._replace(misfit=torch.zeros_like(terms.misfit))
+        whole = self._log_likely(self._log_improvement(terms), terms)
+        return self._reported(whole - self._log_likely(_log_convex(terms), terms))
 
     @property
     def _incumbent(self) -> Tensor:
@@ -104,8 +100,9 @@ class DerivEI(Criterion):
         self._check_points(X)
         factor = self._belief.factor
         units = factor.units
-        level = (self.best_f[..., None, None] - units.y_offset) / units.y_scale
-        return self._stationary.terms(factor, units.inputs(X), level.squeeze(-1))
+        lift = factor.members.lift
+        level = (lift(self.best_f[..., None, None]) - units.y_offset) / units.y_scale
+        return self._stationary.terms(factor, lift(units.inputs(X)), level.squeeze(-1))
 
     def _log_improvement(self, terms: Terms) -> Tensor:
         """Of `s^p` times the integral, as `... x 1`."""
@@ -113,8 +110,9 @@ class DerivEI(Criterion):
         integral = log_convex_improvement(rule, terms.z, terms.t, terms.b, self._power)
         return integral.add((unit * terms.deviation).log(), alpha=self._power)
 
-    def _reported(self, log_value: Tensor) -> Tensor:
-        return super()._reported(log_value.squeeze(-1))
+    def _log_likely(self, log_factor: Tensor, terms: Terms) -> Tensor:
+        """Of a `... x 1` factor times `exp(−½ ṁᵀṠ⁻¹ṁ)`, averaged over any members."""
+        return self._belief.members.log_mean(log_factor.sub(terms.misfit, alpha=0.5).squeeze(-1))
 
 
 class LogDerivEI(DerivEI):

@@ -67,7 +67,9 @@ class qDirectionalKG(qDerivKG):
     @property
     def _stretch(self) -> Tensor:
         """The units in which directions are searched. They are zero where nothing is observed."""
-        return self._landscape.lengths.clamp_min(_SHORTEST) * self._partials.sum(0)
+        scene = self._landscape
+        lengths = scene.factor.members.mean(scene.lengths[..., 0, 0, :], 1)
+        return lengths.clamp_min(_SHORTEST) * self._partials.sum(0)
 
     def _numbers(self, q: int) -> int:
         return 2 * (q + self._num_pending)
@@ -99,7 +101,9 @@ class qDirectionalKG(qDerivKG):
         """The best of the mean's steepest slope in the batch and a few fixed directions."""
         scene, (b, _, d) = self._landscape, points.shape
         mean = Expansion.of(scene.factor.prior.kernel, scene.trend, (scene.data, scene.weights))
-        slopes = mean.at(points.unsqueeze(-3), 1)[1].squeeze(-3) * self._stretch
+        members = scene.factor.members
+        slopes = mean.at(members.lift(points).unsqueeze(-3), 1)[1].squeeze(-3)
+        slopes = members.mean(slopes, 2) * self._stretch
         steepest = slopes.take_along_dim(slopes.norm(dim=-1, keepdim=True).argmax(-2, True), -2)
         fixed = balanced_normals(2 * _FIXED, d, 0, points.dtype, points.device)[:_FIXED]
         fixed = normalize(fixed * self._stretch.sign(), dim=-1)

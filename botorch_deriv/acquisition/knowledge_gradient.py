@@ -10,7 +10,7 @@ from torch import Tensor
 
 from botorch_deriv.acquisition.base import Criterion
 from botorch_deriv.acquisition.belief import FactorBelief
-from botorch_deriv.acquisition.landscape import Landscape
+from botorch_deriv.acquisition.landscape import Landscape, single_factor
 from botorch_deriv.acquisition.observed import observed_partials, sites_at
 from botorch_deriv.acquisition.outlook import Effort, Outlook
 from botorch_deriv.kernels.functionals import Sites
@@ -33,7 +33,8 @@ class qDerivKG(Criterion):
 
     Args:
         model: A `DerivGP`, or a `SingleTaskGP` made of modules that it supports. It is read
-            once, here, and later changes to it are not seen.
+            once, here, and later changes to it are not seen. For an ensemble, the criterion is the
+            weighted mean of the members', which is the paper's integrated d-KG.
         bounds: The `2 x d` box from which the final answer will be chosen.
         observe: What comes with each value: "gradient", "value" for nothing, or a list of the
             partials' indices. A batch and its pending points yield at most 1,024 numbers.
@@ -68,7 +69,7 @@ class qDerivKG(Criterion):
         if num_fantasies is not None:
             check_count("num_fantasies", num_fantasies, least=2, most=MAX_FANTASIES)
         check_count("seed", seed, least=0, most=2**62)
-        landscape = Landscape.of(model, bounds, maximize)
+        landscape = Landscape.of(single_factor(model), bounds, maximize)
         super().__init__(model, FactorBelief(landscape.factor), maximize, X_pending)
         self._landscape = landscape
         self._partials = observed_partials(observe, landscape.bounds)
@@ -76,7 +77,7 @@ class qDerivKG(Criterion):
             raise ValueError("observe names no partial, so there is no direction. Use qDerivKG.")
         self._noise = future_noise(model, landscape.factor, gradient_noise)
         self._num_fantasies, self._seed, self._effort = num_fantasies, int(seed), _EFFORT
-        self._top = landscape.top()[1]
+        self._top = landscape.top()
 
     @t_batch_mode_transform()
     def forward(self, X: Tensor) -> Tensor:
@@ -92,7 +93,8 @@ class qDerivKG(Criterion):
 
     def _log_gain(self, sites: Sites) -> Tensor:
         scene, (b, q, d) = self._landscape, sites.X.shape
-        m, (rows, pool) = q * (1 + sites.num_derivatives), scene.pool_covariance.shape
+        m, (rows, pool) = q * (1 + sites.num_derivatives), scene.pool_covariance.shape[-2:]
+        members = scene.factor.members
         default = max(_FEWEST_FANTASIES, self._fantasies_per_number * m)
         count = max(self._num_fantasies or default, self._least_fantasies)
         draws = balanced_normals(count, m, self._seed + self._turn, sites.X.dtype, sites.X.device)
@@ -107,15 +109,15 @@ class qDerivKG(Criterion):
             gains = map_slices(
                 lambda some: outlook.gains(draws[some], self._effort).sum(-1),
                 len(draws),
-                each * len(outlook.on_batch),
+                each * members.count * len(outlook.on_batch),
                 draws,
             )
             total = torch.stack(gains).sum(0)
             is_seen = total > 0
             sampled = (total.where(is_seen, 1.0) / len(draws)).log().where(is_seen, -torch.inf)
-            return sampled.maximum(outlook.log_floor())
+            return members.log_mean(sampled.maximum(outlook.log_floor()))
 
-        parts = map_slices(log_gain, b, shared + len(draws) * each, draws)
+        parts = map_slices(log_gain, b, members.count * (shared + len(draws) * each), draws)
         return torch.cat(parts) + scene.factor.units.y_scale[0, 0].log()
 
     @property
@@ -134,6 +136,10 @@ class qDerivKG(Criterion):
                 f"values and derivatives. d-KG takes 1 to {MAX_OBSERVED:,}. Use smaller batches, "
                 "observe fewer partials, or use qDirectionalKG."
             )
+
+    @property
+    def _is_exact(self) -> bool:
+        return False
 
     def _for_search(self) -> Self:
         twin = self._as_log()

@@ -24,14 +24,16 @@ _CONTENDERS, _DEVIATIONS = 208, 3.0
 class Landscape:
     """`sign · mean`, which is to be maximised. Everything is in the model's units.
 
+    For an ensemble, all but the bounds have a leading dimension for the members.
+
     Attributes:
         bounds: `2 x d`.
-        variance: The prior variance of f.
-        lengths: Over which f varies, in each input.
+        variance: The prior variance of f, as one number in a vector.
+        lengths: `1 x 1 x d`: over which f varies.
         weights: `1 x N`: those of the data in the kernel expansion of `sign · mean`.
         trend: The slope of its linear part, or None.
         pool: `P x d` starts for searches of a future mean. The first is the present maximiser.
-        heights: `sign · mean` at the pool, less the maximum.
+        heights: `1 x P`: `sign · mean` at the pool, less the maximum.
         pool_covariance: `N x P`: the prior covariance of the data with the pool.
     """
 
@@ -47,69 +49,83 @@ class Landscape:
 
     @staticmethod
     @torch.no_grad()
-    def of(model: Model, bounds: Tensor, maximize: bool) -> "Landscape":
+    def of(factor: Factor, bounds: Tensor, maximize: bool) -> "Landscape":
         """Survey a model over the user's box."""
-        factor = single_factor(model)
         bounds, lengths = search_box(factor, bounds)
         prior, data, sign = factor.prior, factor.blocks[0], 1.0 if maximize else -1.0
-        width = bounds[1] - bounds[0]
-        mean = signed_mean(factor, sign)
+        weights, trend = signed_terms(factor, sign)
+        mean = Expansion.of(prior.kernel, trend, (data.functionals, weights))
 
-        spread = bounds[0] + width * sobol(_SURVEYED, len(width), 0, bounds)
-        points = torch.cat([data.data.X, spread]).clamp(*bounds)
-        level, variance = (part.flatten() for part in factor.moments(points.unsqueeze(-2)))
+        points = survey_points(factor, bounds)
+        level, variance = factor.marginals(points)
         starts = points[(sign * level).topk(_CLIMBERS).indices]
-        peaks, heights = climb(mean.at, starts.unsqueeze(0), bounds, lengths, _STEPS)
+        peaks, heights = climb(mean.at, starts.unsqueeze(-3), bounds, lengths, _STEPS)
         hope = sign * level + _DEVIATIONS * variance.clamp_min(0).sqrt()
-        order = heights[0].argsort(descending=True, stable=True)
-        pool = torch.cat([peaks[0, order], points[hope.topk(_CONTENDERS).indices]])
-        heights = mean.at(pool.unsqueeze(0))[0][0]
-        to_pool = covariance(prior.kernel, data.functionals, Functionals.values(pool))
+        order = heights.argsort(dim=-1, descending=True, stable=True).unsqueeze(-1)
+        peaks = peaks.take_along_dim(order, -2).squeeze(-3)
+        pool = torch.cat([peaks, points[hope.topk(_CONTENDERS).indices]], -2)
+        (heights,) = mean.at(pool.unsqueeze(-3))
         return Landscape(
             factor,
             bounds,
-            prior.kernel.variance.view(()),
+            prior.kernel.variance[..., 0, 0],
             lengths,
-            sign * factor.mean_weights(),
-            mean.trend,
+            weights,
+            trend,
             pool,
-            heights - heights[0],
-            to_pool,
+            heights - heights[..., :1],
+            covariance(prior.kernel, data.functionals, Functionals.values(pool)),
         )
 
     @property
     def data(self) -> Functionals:
         return self.factor.blocks[0].functionals
 
-    def top(self) -> tuple[Tensor, Tensor]:
-        """The best point and the posterior mean there, in the user's units."""
-        units, (mean, _) = self.factor.units, self.factor.moments(self.pool[:1])
-        point = units.x_offset + units.x_scale * self.pool[0]
-        return point[0], (units.y_offset + units.y_scale * mean)[0, 0]
+    @property
+    def summit(self) -> Tensor:
+        """`1 x d`: the present maximiser."""
+        return self.pool[..., :1, :]
+
+    def top(self) -> Tensor:
+        """The posterior mean there, in the user's units. For an ensemble, the members' mean."""
+        units, (mean, _) = self.factor.units, self.factor.marginals(self.summit)
+        return (units.y_offset + units.y_scale * self.factor.members.mean(mean, 1))[0, 0]
 
 
 def single_factor(model: Model) -> Factor:
-    """The snapshot of a model that is not a batch of models."""
+    """The snapshot of a model or an ensemble, which must not be a batch of them."""
     factor = snapshot(model)
-    if factor.batch_shape:
+    if not factor.is_single:
         raise UnsupportedError(
             f"model has the batch shape {tuple(factor.batch_shape)}, and this takes a single "
-            "model. Pass one member at a time."
+            "model, or an ensemble from fit_mcmc or fit_quadrature. Pass one at a time."
         )
     return factor
 
 
 def search_box(factor: Factor, bounds: Tensor) -> tuple[Tensor, Tensor]:
-    """The user's box in the model's units, and the lengths over which f varies in it."""
+    """The user's box in the model's units, and `... x 1 x 1 x d` lengths over which f varies."""
     check_bounds(bounds, factor.units.x_scale)
     require_derivatives(factor.prior.kernel)
     low, high = factor.units.inputs(bounds).aminmax(dim=0)
-    variances = factor.prior_variances()
-    return torch.stack([low, high]), (variances[0] / variances[1:]).sqrt().minimum(2 * (high - low))
+    variances = factor.prior_variances()[..., None, None, :]
+    lengths = (variances[..., :1] / variances[..., 1:]).sqrt()
+    return torch.stack([low, high]), lengths.minimum(2 * (high - low))
 
 
-def signed_mean(factor: Factor, sign: float) -> Expansion:
-    """`sign · mean` of a single model, short of its constant."""
-    prior, (block,) = factor.prior, factor.blocks
-    trend = None if prior.slope is None else sign * prior.slope
-    return Expansion.of(prior.kernel, trend, (block.functionals, sign * factor.mean_weights()))
+def shared_box(factor: Factor, bounds: Tensor) -> tuple[Tensor, Tensor]:
+    """Likewise, with d lengths that suit all the members."""
+    box, lengths = search_box(factor, bounds)
+    return box, factor.members.mean(lengths[..., 0, 0, :].reciprocal(), 1).reciprocal()
+
+
+def survey_points(factor: Factor, box: Tensor) -> Tensor:
+    """The data, moved into the box, and then points that fill it."""
+    spread = box[0].lerp(box[1], sobol(_SURVEYED, box.shape[-1], 0, box))
+    return torch.cat([factor.blocks[0].data.X, spread]).clamp(*box)
+
+
+def signed_terms(factor: Factor, sign: float) -> tuple[Tensor, Tensor | None]:
+    """The data's weights in the expansion of `sign · mean`, and the slope of its linear part."""
+    slope = factor.prior.slope
+    return sign * factor.mean_weights(), None if slope is None else sign * slope

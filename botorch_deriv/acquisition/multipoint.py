@@ -6,8 +6,7 @@ from typing import Self
 import torch
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
-from botorch.utils.safe_math import logmeanexp
-from botorch.utils.transforms import concatenate_pending_points, is_ensemble, t_batch_mode_transform
+from botorch.utils.transforms import concatenate_pending_points, t_batch_mode_transform
 from torch import Tensor
 
 from botorch_deriv.acquisition.base import Criterion, checked_level
@@ -57,8 +56,7 @@ class Multipoint(Criterion):
 
     @concatenate_pending_points
     def _log_average(self, X: Tensor) -> Tensor:
-        log_value = self._log_value(X)
-        return logmeanexp(log_value, dim=-1) if is_ensemble(self.model) else log_value
+        return self._belief.members.log_mean(self._log_value(X))
 
     @abstractmethod
     def _log_value(self, X: Tensor) -> Tensor:
@@ -86,6 +84,6 @@ class Multipoint(Criterion):
     @torch.no_grad()
     def _move_level_to(self, X: Tensor) -> None:
         """Make the incumbent the best posterior mean at these points, in any model of a batch."""
-        shape = (len(X), *[1] * (self._belief.batch_dims + 1), X.shape[-1])
-        mean, _, unit = self._improvement(X.view(shape))
-        self.best_f = self.best_f + self._sign * (mean.squeeze(-1) * unit).max()
+        mean, _, unit = self._improvement(self._singly(X))
+        gains = self._belief.members.mean(mean.squeeze(-1) * unit)
+        self.best_f = self.best_f + self._sign * gains.max()

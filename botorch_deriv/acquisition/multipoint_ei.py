@@ -29,7 +29,8 @@ class qAnalyticEI(Multipoint):
 
     Args:
         model: Any BoTorch model with a Gaussian posterior. A `DerivGP` or a `SingleTaskGP` is
-            read once, here, and later changes to it are not seen.
+            read once, here, and later changes to it are not seen. For an ensemble, the criterion
+            is the weighted mean of the members'.
         best_f: The value to improve on: a number, or a tensor of the batch shape.
         power: A whole number up to 8. Higher powers explore more.
         method: How the gradient is found. "pathwise" takes only the value's q CDFs, and is less
@@ -94,7 +95,7 @@ class qAnalyticEI(Multipoint):
     def _log_proxy(self, X: Tensor, points: int) -> Tensor:
         assert isinstance(self._belief, FactorBelief)
         factor, (q, d) = self._belief.factor, X.shape[-2:]
-        U = factor.units.inputs(X)
+        U = factor.members.lift(factor.units.inputs(X))
         with torch.no_grad():
             mean, covariance, unit = self._law(X)
             means, joint = factor.moments(U, Functionals.values_and_gradients)

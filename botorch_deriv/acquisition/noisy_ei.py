@@ -9,7 +9,7 @@ from botorch_deriv.acquisition.multipoint import MAX_LARGE_Q, MAX_POWER, Multipo
 from botorch_deriv.numerics.checks import check_count
 from botorch_deriv.numerics.winners import pathwise
 
-_DEFAULT_POINTS = 4096
+_DEFAULT_POINTS, _BASELINE_MEMBERS = 4096, 64
 
 
 class qAnalyticNoisyEI(Multipoint):
@@ -48,7 +48,9 @@ class qAnalyticNoisyEI(Multipoint):
         super().__init__(model, 0.0, num_points, posterior_transform, maximize, X_pending)
         self._power, baseline = int(power), checked_baseline(X_baseline, self._belief.like)
         self._move_level_to(baseline)
-        baseline = contenders(self._improvement, baseline, self._belief.batch_dims)
+        few = self._thinned(_BASELINE_MEMBERS)
+        members = few._belief.members
+        baseline = contenders(few._improvement, baseline, self._singly(baseline), members)
         self.register_buffer("X_baseline", baseline)
         self._joint = self._belief.beside(baseline)
 

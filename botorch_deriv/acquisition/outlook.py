@@ -10,7 +10,7 @@ from botorch_deriv.acquisition.landscape import Landscape
 from botorch_deriv.kernels.expansion import Expansion
 from botorch_deriv.kernels.functionals import Functionals, Sites, covariance
 from botorch_deriv.numerics.expected_max import log_expected_max
-from botorch_deriv.numerics.linalg import differentiable_root
+from botorch_deriv.numerics.linalg import differentiable_root, inner
 from botorch_deriv.numerics.newton import climb
 from botorch_deriv.numerics.tensors import join
 
@@ -35,7 +35,8 @@ class Outlook:
     """`μ_W(x) = μ(x) + Wᵀ D⁻¹ cov(F, f(x))`, for the m functionals F of each of b batches.
 
     `D Dᵀ` is their posterior covariance with noise, and W is standard normal. Each `μ_W` is a
-    kernel expansion on the data and the batch, so no fantasy model is built.
+    kernel expansion on the data and the batch, so no fantasy model is built. An ensemble's members
+    add a dimension after b.
 
     Attributes:
         on_batch: `D⁻¹`, `b x m x m`: the weights of F for each component of W.
@@ -50,9 +51,11 @@ class Outlook:
     @staticmethod
     def of(landscape: Landscape, sites: Sites, noise: Tensor) -> "Outlook":
         """For `b x q x d` sites, whose values and partials have these `1 + d` noise variances."""
-        factor, batch = landscape.factor, Functionals((sites,))
+        factor, lift = landscape.factor, landscape.factor.members.lift
+        directions = None if sites.directions is None else lift(sites.directions, 3)
+        batch = Functionals((Sites(lift(sites.X), sites.num_derivatives, directions),))
         prediction, prior = factor.predict(batch), covariance(factor.prior.kernel, batch, batch)
-        noise = batch.apply(lambda X: noise[:1].expand(X.shape[-2]), noise[1:], power=2)
+        noise = batch.noise(noise[..., :1], noise[..., 1:])
         total = prediction.covariance(prior, prediction) + noise.diag_embed()
         root = differentiable_root(total, prior.diagonal(dim1=-2, dim2=-1))
         identity = torch.eye(root.shape[-1], dtype=root.dtype, device=root.device)
@@ -68,7 +71,7 @@ class Outlook:
         means = self._expansion(scene.weights + draws @ self.on_data, draws @ self.on_batch)
         with torch.no_grad():
             best = self._maximisers(means, draws, effort)
-        (values,) = means.at(join([best, scene.pool[:1]], -2))
+        (values,) = means.at(join([best, scene.summit.unsqueeze(-3)], -2))
         gains = values[..., 0] - values[..., 1]
         # Exact data make weights large. A gain within their rounding error is none.
         size = means.weights.detach().abs().sum(-1) * scene.variance
@@ -80,12 +83,16 @@ class Outlook:
         Each is the exact gain if only the present maximiser or one point of the batch is chosen.
         """
         scene = self.landscape
-        kernel, points = scene.factor.prior.kernel, join([scene.pool[:1], self._points()], -2)
+        kernel, points = scene.factor.prior.kernel, join([scene.summit, self._points()], -2)
         where = Functionals.values(points)
         to_data = covariance(kernel, scene.data, where)
         spread = self.on_data @ to_data + self.on_batch @ covariance(kernel, self.batch, where)
         level = (scene.weights @ to_data)[..., 0, :]
-        level = level if scene.trend is None else level + points @ scene.trend
+        level = (
+            level
+            if scene.trend is None
+            else level + inner(points, scene.trend.unsqueeze(-2))[..., 0]
+        )
         variance = (spread[..., 1:] - spread[..., :1]).square().sum(-2)
         deficit = (level[..., 1:] - level[..., :1]).abs()
         return log_expected_max(-deficit[..., None], variance[..., None, None], 1).amax(-1)
@@ -103,7 +110,8 @@ class Outlook:
         scene = self.landscape
         to_pool = covariance(means.kernel, self.batch, Functionals.values(scene.pool))
         spread = self.on_data @ scene.pool_covariance + self.on_batch @ to_pool
-        from_pool = _best(scene.pool, (draws @ spread).add_(scene.heights), effort.pool_starts)
+        heights = (draws @ spread).add_(scene.heights)
+        from_pool = _best(scene.pool.unsqueeze(-3), heights, effort.pool_starts)
         from_batch = _best(*self._beside_the_batch(means), effort.batch_starts)
         starts = torch.cat([from_pool, from_batch], -2)
         return _best(*climb(means.at, starts, scene.bounds, scene.lengths, effort.steps), 1)

@@ -63,12 +63,21 @@ class qAnalyticEQI(qAnalyticEI):
         baseline = checked_baseline(X_baseline, self._belief.like)
         self._caution = NormalDist().inv_cdf(quantile)
         self._move_level_to(baseline)
-        singles = baseline.view(len(baseline), *[1] * (self._belief.batch_dims + 1), -1)
+        singles = self._singly(baseline)
         with torch.no_grad():
             mean, variance, unit = self._improvement(singles)
             self._best_worth = (mean - self._caution * variance[..., 0].relu().sqrt()).amax(0)
-            level = _model_noise(model, singles[0], posterior_transform) if noise is None else noise
+            level = self._model_noise(singles[0], posterior_transform) if noise is None else noise
             self._noise = (level / unit.square())[..., None, None]
+
+    def _model_noise(self, x: Tensor, transform: PosteriorTransform | None) -> Tensor:
+        """What `observation_noise` adds to the variance at one point, for each model of a batch."""
+        noisy, exact = (
+            self.model.posterior(x, observation_noise=adds, posterior_transform=transform)
+            for adds in (True, False)
+        )
+        added = noisy.distribution.covariance_matrix - exact.distribution.covariance_matrix
+        return self._belief.members.pick(added[..., 0, 0].relu(), -1)
 
     def _law(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         mean, covariance, unit = self._improvement(X)
@@ -90,12 +99,3 @@ class qLogAnalyticEQI(qAnalyticEQI):
     """
 
     _log = True
-
-
-def _model_noise(model: Model, x: Tensor, transform: PosteriorTransform | None) -> Tensor:
-    """What `observation_noise` adds to the variance at one point, for each model of a batch."""
-    noisy, exact = (
-        model.posterior(x, observation_noise=adds, posterior_transform=transform).distribution
-        for adds in (True, False)
-    )
-    return (noisy.covariance_matrix - exact.covariance_matrix)[..., 0, 0].relu()

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.distributions import Gamma
 
 from botorch_deriv.kernels.jet import Jet
+from botorch_deriv.numerics.tensors import map_tensors
 
 
 class ClosedForm(ABC):
@@ -60,13 +61,14 @@ class ClosedForm(ABC):
     def expand(
         self, X: Tensor, centres: Tensor, weights: Tensor, slopes: Tensor | None, order: int
     ) -> tuple[Tensor, ...]:
-        """`Expansion.at`, for a kernel without a batch shape. A family may have a faster way."""
+        """`Expansion.at`. A family may have a faster way."""
+        kernel = map_tensors(lambda part: part[..., None, None, :, :, :], self)
         lag = (X.unsqueeze(-1) - centres.mT.contiguous()[..., None, None, :, :]).unsqueeze(-2)
         weights = weights[..., None, None, None, :]
         if slopes is None:
-            jet = self.jet(lag, order)
+            jet = kernel.jet(lag, order)
         else:
-            jet = self.weighted_jet(lag, weights, slopes[..., None, :, None, :], order)
+            jet = kernel.weighted_jet(lag, weights, slopes[..., None, :, None, :], order)
 
         def total(terms: Tensor) -> Tensor:
             return (terms * weights if slopes is None else terms).sum((-2, -1))

@@ -20,7 +20,7 @@ class Expansion:
         centres: `... x n x d`.
         weights: `... x F x n`.
         slopes: `... x F x d x n`, or None for zeros.
-        trend: d numbers, or None for zeros.
+        trend: `... x d`, or None for zeros.
     """
 
     kernel: ClosedForm
@@ -62,7 +62,8 @@ class Expansion:
         """
         results = list(self.kernel.expand(X, self.centres, self.weights, self.slopes, order))
         if self.trend is not None:
-            results[0] = results[0] + X @ self.trend
+            trend = self.trend[..., None, None, :]
+            results[0] = results[0] + (X * trend).sum(-1)
             if order:
-                results[1] = results[1] + self.trend
+                results[1] = results[1] + trend
         return tuple(results)

@@ -83,6 +83,10 @@ class Functionals:
             parts.append(table.flatten(-2))
         return self.select(join(parts, -1, event_dims=1))
 
+    def noise(self, value: Tensor, partials: Tensor) -> Tensor:
+        """Each row's variance, from that of a value (`... x 1`) and the partials' (`... x d`)."""
+        return self.apply(lambda X: value.expand(*value.shape[:-1], X.shape[-2]), partials, power=2)
+
 
 def covariance(kernel: ClosedForm, left: Functionals, right: Functionals) -> Tensor:
     """The `... x N_left x N_right` prior covariance."""

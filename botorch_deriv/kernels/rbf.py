@@ -22,18 +22,18 @@ class SquaredExponential(Radial, Factorised):
         In lengthscales, a term is `t = k · (weight + slope · τ)`. Its gradient is `k slope − t τ`,
         and its Hessian `t (ττᵀ − I) − k (slope τᵀ + τ slopeᵀ)`.
         """
-        rate, origin = self.rate.view(-1), centres[..., :1, :].detach()
-        C, Y = (centres - origin) * rate, (X - origin.unsqueeze(-2)) * rate
+        rate, origin = self.rate.transpose(-3, -1), centres[..., :1, :].detach()
+        C, Y = (centres - origin) * rate.squeeze(-2), (X - origin.unsqueeze(-2)) * rate
 
         def times(rows: Tensor, matrix: Tensor) -> Tensor:
             return (rows.flatten(-3, -2) @ matrix).unflatten(-2, rows.shape[-3:-1])
 
         halves = [0.5 * points.square().sum(-1, keepdim=True) for points in (Y, C)]
         exponent = times(Y, -C.mT).add_(halves[0]).add_(halves[1].mT.unsqueeze(-2))
-        k = decay(exponent.sub_(self.amplitude.view(()).log()))
+        k = decay(exponent.sub_(self.amplitude.log()))
         weights = weights.unsqueeze(-2)
         if slopes is not None:
-            slopes = slopes * rate.unsqueeze(-1)
+            slopes = slopes * rate.mT
             weights = weights - (slopes * C.mT.unsqueeze(-3)).sum(-2, keepdim=True) + Y @ slopes
         terms = k * weights
         value = terms.sum(-1)
@@ -45,13 +45,14 @@ class SquaredExponential(Radial, Factorised):
         if order == 1:
             return value, gradient * rate
         squares = (C.unsqueeze(-1) * C.unsqueeze(-2)).flatten(-2)
-        hessian = times(terms, squares).unflatten(-1, (len(rate), -1))
+        hessian = times(terms, squares).unflatten(-1, (X.shape[-1], -1))
         hessian.addcmul_((pull + gradient).unsqueeze(-1), Y.unsqueeze(-2), value=-1)
         if slopes is not None:
             pushes = (k.unsqueeze(-2) * slopes.unsqueeze(-3)).flatten(-3, -2)
             hessian.add_(times(pushes, C).view_as(hessian), alpha=2)
         hessian.diagonal(dim1=-2, dim2=-1).sub_(value.unsqueeze(-1))
-        return value, gradient * rate, (hessian + hessian.mT).mul_(0.5 * rate.outer(rate))
+        scale = 0.5 * rate.unsqueeze(-1) * rate.unsqueeze(-2)
+        return value, gradient * rate, (hessian + hessian.mT).mul_(scale)
 
 
 @register(RBFKernel)

@@ -1,6 +1,7 @@
 """An exact GP on any mix of values and derivatives."""
 
 from copy import deepcopy
+from numbers import Real
 from typing import Any, Self
 
 import torch
@@ -29,6 +30,7 @@ from botorch_deriv.models.noise import as_noisy_as, row_noise
 from botorch_deriv.models.observations import Observations, Rows
 from botorch_deriv.models.prior import Prior
 from botorch_deriv.models.raw_data import RawDataGP
+from botorch_deriv.models.secants import with_secants
 from botorch_deriv.models.transforms import trained_transforms
 from botorch_deriv.models.validation import check_size, checked_observations
 from botorch_deriv.numerics.checks import check_points, check_tensor
@@ -56,6 +58,8 @@ class DerivGP(RawDataGP, FantasizeMixin):
             inputs that are in the unit cube after it.
         outcome_transform: `Standardize` (the default) or None.
         ordinary_kriging: Integrate a constant mean out under a flat prior.
+        separation: A distance, after the input transform. A value that is closer than this to an
+            earlier one is replaced by the slope between them (Osborne, Garnett and Roberts, 2009).
 
     Example:
         >>> model = DerivGP(X, Y, train_dY=dY, input_transform=Normalize(d, bounds=bounds))
@@ -77,6 +81,7 @@ class DerivGP(RawDataGP, FantasizeMixin):
         input_transform: InputTransform | None = None,
         outcome_transform: OutcomeTransform | _DefaultType | None = DEFAULT,
         ordinary_kriging: bool = False,
+        separation: float | None = None,
     ) -> None:
         data = checked_observations(
             train_X, train_Y, train_Yvar, train_dY, train_dYvar, directions, prefix="train_"
@@ -90,9 +95,13 @@ class DerivGP(RawDataGP, FantasizeMixin):
                 "ordinary_kriging needs a value to estimate the mean from, but train_Y is all "
                 "NaN. Observe one value, or pass ordinary_kriging=False."
             )
+        if separation is not None and not (isinstance(separation, Real) and separation >= 0):
+            raise ValueError(f"separation is {separation!r}. Give a distance, or None.")
+        if separation and data.batch_shape:
+            raise ValueError("separation needs data without a batch shape. Build a model for each.")
         data = map_tensors(lambda tensor: tensor.detach().clone(), data)
         super().__init__(data)
-        self._ordinary_kriging = bool(ordinary_kriging)
+        self._ordinary_kriging, self._separation = bool(ordinary_kriging), separation
         d, batch = train_X.shape[-1], data.batch_shape
         with torch.device(train_X.device):  # GPyTorch's modules take no device argument.
             self.likelihood = (
@@ -110,7 +119,8 @@ class DerivGP(RawDataGP, FantasizeMixin):
             ).items():
                 self.add_module(name, module)
         self.to(train_X)
-        self._check_modules(data)
+        self._kept = self._separated(data, data)
+        self._check_modules(self._kept)
         self._publish_known_noise()
 
     @property
@@ -180,15 +190,18 @@ class DerivGP(RawDataGP, FantasizeMixin):
             check_tensor("noise", noise, self._data.X, "the model")
             Yvar = noise * self._units.y_scale.square()
         new = checked_observations(X, Y, Yvar, dY, dYvar, directions, like=self._data.X)
-        check_size(int(self._data.observed().sum() + new.observed().sum()))
-        self._check_modules(new)
+        self._check_size(self._num_rows + int(new.observed().sum()))
         new = as_noisy_as(self._data, new, values=self._knows_value_noise)
+        data = self._data.extended(new)
+        new = self._separated(data, new)
+        self._check_modules(new)
         factor = self._factor()
         factor = factor.conditioned(
             factor.units.observations(new), lambda r: self._noise(r).detach()
         )
         model = deepcopy(self)
-        model._data, model._factor_cache = self._data.extended(new), factor
+        model._data, model._factor_cache = data, factor
+        model._kept = self._kept.extended(new) if self._separation else data
         model._publish_known_noise()
         return model
 
@@ -208,7 +221,7 @@ class DerivGP(RawDataGP, FantasizeMixin):
         """GPyTorch's view: the prior in training mode, else the posterior at transformed points."""
         if not self.training:
             return value_distribution(self._factor(), x, noise=None, user_units=False)
-        observed = self._data.observed()
+        observed = self._kept.observed()
         if self._ordinary_kriging or observed[:, 1:].any() or not observed[:, 0].all():
             raise UnsupportedError(
                 "mll(model(X), Y) would ignore this DerivGP's derivatives, missing values or "
@@ -225,15 +238,36 @@ class DerivGP(RawDataGP, FantasizeMixin):
                 f"mll: DerivGP cannot be fitted by {type(mll).__name__}. "
                 "Use ExactMarginalLogLikelihood."
             )
-        if self._rows_cache is None:
-            self._rows_cache = self._units.observations(self._data).rows(ordered=False)
-        rows = self._rows_cache
-        evidence = log_likelihood(self._prior(), rows, self._noise(rows))
-        return -(evidence + log_hyperprior(self, evidence.shape)) / rows.targets.shape[-1]
+        evidence = self._log_likelihood()
+        return -(evidence + log_hyperprior(self, evidence.shape)) / self._rows().targets.shape[-1]
 
     def custom_fit(self, mll: MarginalLogLikelihood, **kwargs: Any) -> MarginalLogLikelihood:
         """What `fit_gpytorch_mll` calls."""
-        return maximize(mll, int(self._data.observed().sum()), **kwargs)
+        return maximize(mll, self._num_rows, **kwargs)
+
+    def _copy_from(self, other: "DerivGP") -> None:
+        """In place of the constructor: take another's data, and copies of its modules."""
+        data, kept = map_tensors(Tensor.detach, (other._data, other._kept))
+        RawDataGP.__init__(self, data)
+        self._kept = kept
+        self._ordinary_kriging, self._separation = other._ordinary_kriging, other._separation
+        for name, module in deepcopy(dict(other.named_children())).items():
+            self.add_module(name, module)
+
+    def _separated(self, data: Observations, new: Observations) -> Observations:
+        """What to keep of `new`, which ends the data. Fantasies are kept as they are."""
+        if not self._separation or data.batch_shape:
+            return new
+        return with_secants(data, len(data.X) - len(new.X), self._units.x_scale, self._separation)
+
+    def _rows(self) -> Rows:
+        if self._rows_cache is None:
+            self._rows_cache = self._units.observations(self._kept).rows(ordered=False)
+        return self._rows_cache
+
+    def _log_likelihood(self) -> Tensor:
+        rows = self._rows()
+        return log_likelihood(self._prior(), rows, self._noise(rows))
 
     def _prior(self) -> Prior:
         return Prior.of(self.covar_module, self.mean_module, self._ordinary_kriging, self._data.X)
@@ -246,9 +280,12 @@ class DerivGP(RawDataGP, FantasizeMixin):
         if self.training:
             self.eval()
         if self._factor_cache is None:
-            data = self._units.observations(self._data)
+            data = self._units.observations(self._kept)
             self._factor_cache = Factor.of(self._prior(), self._units, data, self._noise)
         return self._factor_cache
+
+    def _check_size(self, rows: int) -> None:
+        check_size(rows)
 
     def _check_modules(self, data: Observations) -> None:
         kernel = self._prior().kernel

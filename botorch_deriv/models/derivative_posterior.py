@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 
 from botorch_deriv.kernels import require_derivatives
 from botorch_deriv.kernels.functionals import Functionals
+from botorch_deriv.models.mixture_posterior import MixturePosterior
 from botorch_deriv.models.snapshot import snapshot
 from botorch_deriv.models.validation import MAX_ROWS
 from botorch_deriv.numerics.checks import check_points
@@ -26,11 +27,12 @@ def derivative_posterior(model: Model, X: Tensor) -> GPyTorchPosterior:
     Returns:
         A posterior with `1 + d` outputs. Its mean is `... x q x (1 + d)`, the value first. Its
         covariance runs over the outputs of the first point, then those of the second, and so on.
+        An ensemble gives a mixture, with the members before the points.
 
     Example:
         >>> gradient = derivative_posterior(model, X).mean[..., 1:]
     """
-    factor = snapshot(model)
+    factor = snapshot(model, every_member=True)
     units = factor.units
     check_points("X", X, units.x_scale)
     require_derivatives(factor.prior.kernel)
@@ -41,10 +43,13 @@ def derivative_posterior(model: Model, X: Tensor) -> GPyTorchPosterior:
             f"{MAX_ROWS:,}. Pass X.unsqueeze(-2) for each point's own law."
         )
     mean, covariance = factor.moments(
-        units.inputs(X), Functionals.values_and_gradients, smallest_nugget(X.dtype)
+        factor.members.lift(units.inputs(X)),
+        Functionals.values_and_gradients,
+        smallest_nugget(X.dtype),
     )
     scale = units.y_scale / pad(units.x_scale, (1, 0), value=1.0)
     mean = pad(units.y_offset, (0, d)) + scale * mean.unflatten(-1, (q, 1 + d))
     scale = scale.tile(q)
     operator = DenseLinearOperator(covariance * scale * scale.mT)
-    return GPyTorchPosterior(MultitaskMultivariateNormal(mean, operator))
+    law, weights = MultitaskMultivariateNormal(mean, operator), factor.members.weights
+    return GPyTorchPosterior(law) if weights is None else MixturePosterior(law, weights)

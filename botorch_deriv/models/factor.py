@@ -9,12 +9,14 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from botorch_deriv.kernels.functionals import Functionals, covariance, pair_cost
+from botorch_deriv.models.members import Members
 from botorch_deriv.models.observations import Observations, Rows
 from botorch_deriv.models.prediction import Prediction
 from botorch_deriv.models.prior import Prior, is_value
 from botorch_deriv.models.units import Units
 from botorch_deriv.numerics.chunks import map_slices
 from botorch_deriv.numerics.linalg import gram_cholesky, inner, whiten
+from botorch_deriv.numerics.mixtures import systematic_picks
 from botorch_deriv.numerics.tensors import broadcast_shape, join, map_tensors
 
 Cross = Callable[[Functionals], Tensor]
@@ -40,6 +42,10 @@ class _Block:
     residual: Tensor
     trend: Tensor
     noise: Tensor
+
+    def of_members(self, index: Tensor) -> "_Block":
+        own = (self.coupling, self.root, self.residual, self.trend, self.noise)
+        return _Block(self.data, self.functionals, *map_tensors(lambda part: part[index], own))
 
     def merged(self, new: "_Block") -> "_Block":
         data = self.data.extended(new.data)
@@ -67,6 +73,7 @@ class Factor:
     prior: Prior
     units: Units
     blocks: tuple[_Block, ...] = ()
+    members: Members = Members()  # noqa: RUF009 (frozen)
 
     @staticmethod
     def of(
@@ -80,6 +87,39 @@ class Factor:
     def batch_shape(self) -> torch.Size:
         return self.blocks[-1].residual.shape[:-2]
 
+    @property
+    def is_single(self) -> bool:
+        """Whether this is one model or one ensemble, with no batch of data."""
+        return not self.blocks[-1].data.batch_shape and len(self.batch_shape) == bool(self.members)
+
+    def narrowed(self, index: Tensor, weights: Tensor | None) -> "Factor":
+        """Some members of a single ensemble. An index with no dimension gives a plain model."""
+        prior = map_tensors(lambda part: part[index] if part.dim() > 1 else part, self.prior)
+        blocks = tuple(block.of_members(index) for block in self.blocks)
+        if weights is None:
+            return Factor(prior, self.units, blocks)
+        known = self.members.index
+        members = Members(weights, index if known is None else known[index])
+        return Factor(prior, self.units, blocks, members)
+
+    def thinned(self, count: int) -> "Factor":
+        """At most `count` members that stand for all, where a rough answer will do."""
+        if self.members.weights is None or self.members.count <= count or not self.is_single:
+            return self
+        index, repeats = systematic_picks(self.members.weights, count).unique(return_counts=True)
+        return self.narrowed(index, repeats.to(self.members.weights) / count)
+
+    def log_evidence(self) -> Tensor:
+        """The log marginal likelihood, short of a constant that depends on the rows alone."""
+        residual = join([block.residual for block in self.blocks], -1)
+        misfit = residual.square().sum((-2, -1))
+        if self.prior.ordinary:
+            constant, precision = self.estimated_constant()
+            residual = residual - constant * join([block.trend for block in self.blocks], -1)
+            misfit = residual.square().sum((-2, -1)) + precision[..., 0, 0].log()
+        pivots = join([block.root.diagonal(dim1=-2, dim2=-1) for block in self.blocks], -1, 1)
+        return -0.5 * misfit - pivots.log().sum(-1)
+
     def prior_variances(self) -> Tensor:
         """`... x (1 + d)`: of f and its partials, which are the same everywhere."""
         like = self.units.x_scale
@@ -92,6 +132,8 @@ class Factor:
             return None
         variance, scale = self.prior_variances(), self.units.x_scale
         lengths = (variance[..., :1] / variance[..., 1:]).sqrt() * scale[..., 0, :].abs()
+        if self.members:
+            lengths = self.members.mean(lengths.reciprocal(), 1).reciprocal()
         return lengths.reshape(-1, scale.shape[-1]).amin(0)
 
     def mean_weights(self) -> Tensor:
@@ -106,7 +148,7 @@ class Factor:
         """`... x m x N`: A in `cov(F, f(x)) = k(F, x) − A k(data, x) + constant`. Likewise."""
         (block,), (rows,) = self.blocks, prediction.explained
         if prediction.trend is not None:
-            rows = rows + prediction.trend * block.trend / block.trend.norm()
+            rows = rows + prediction.trend * block.trend / block.trend.norm(dim=-1, keepdim=True)
         return whiten(rows, block.root.mT, upper=True)
 
     def conditioned(self, data: Observations, noise: Callable[[Rows], Tensor]) -> "Factor":
@@ -188,7 +230,8 @@ class Factor:
             prediction = self.predict(Functionals.values(U[..., part, :]))
             return prediction.mean, prediction.variance(self.prior.kernel.variance[..., 0, 0])
 
-        means, variances = zip(*map_slices(compute, U.shape[-2], cost, U), strict=True)
+        parts = map_slices(compute, U.shape[-2], cost * self.members.count, U)
+        means, variances = zip(*parts, strict=True)
         return torch.cat(means, -1), torch.cat(variances, -1)
 
     def in_chunks(

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Callable
 from typing import Any
 from warnings import WarningMessage, warn
 
@@ -14,6 +15,7 @@ from botorch.optim.utils import get_bounds_as_ndarray, get_parameters_and_bounds
 from botorch.optim.utils.timeout import minimize_with_timeout
 from gpytorch.mlls import MarginalLogLikelihood
 from numpy.typing import NDArray
+from scipy.optimize import OptimizeResult
 
 Vector = NDArray[np.float64]
 
@@ -37,7 +39,7 @@ def _is_harmless(warning: WarningMessage) -> bool:
     return "ABNORMAL" in str(warning.message) or DEFAULT_WARNING_HANDLER(warning)
 
 
-def _uncertainty(name: str, num_rows: int) -> float:
+def uncertainty(name: str, num_rows: int) -> float:
     """Roughly how well the data will determine a raw hyperparameter.
 
     Every row informs the kernel, while a small noise is known little better than from its prior.
@@ -55,7 +57,7 @@ def _scaled_search(
     options: dict[str, Any] | None = None,
     timeout_sec: float | None = None,
 ) -> OptimizationResult:
-    """L-BFGS-B on the hyperparameters, each in units of its uncertainty."""
+    """`descend`, as an optimiser for `fit_gpytorch_mll`."""
     start = time.monotonic()
     parameters, bounds = get_parameters_and_bounds(mll, requires_grad=True)
     if not parameters:
@@ -65,9 +67,28 @@ def _scaled_search(
     closure = closure or get_loss_closure_with_grads(mll, parameters)
     loss = NdarrayOptimizationClosure(closure, parameters)
     unit = np.concatenate(
-        [np.full(p.numel(), _uncertainty(name, num_rows)) for name, p in parameters.items()]
+        [np.full(p.numel(), uncertainty(name, num_rows)) for name, p in parameters.items()]
     )
     box = get_bounds_as_ndarray(parameters, bounds)
+    found = descend(loss, loss.state, unit, num_rows, box, options, timeout_sec)
+    loss.state = found.x
+    if not found.is_finite:
+        warn("The marginal likelihood is not finite.", OptimizationWarning, stacklevel=2)
+    return OptimizationResult(
+        found.nit, found.fun, OptimizationStatus.SUCCESS, found.message, time.monotonic() - start
+    )
+
+
+def descend(
+    loss: Callable[[Vector], tuple[Any, Vector]],
+    start: Vector,
+    unit: Vector,
+    num_rows: int,
+    box: Vector | None = None,
+    options: dict[str, Any] | None = None,
+    timeout_sec: float | None = None,
+) -> OptimizeResult:
+    """L-BFGS-B on a loss in nats a row, with each variable in units of its uncertainty."""
     least_gain = 0.0 if "ftol" in (options or {}) else _LEAST_GAIN
     evaluated: list[float] = []
     accepted: list[float] = []
@@ -84,7 +105,7 @@ def _scaled_search(
 
     found = minimize_with_timeout(
         scaled_loss,
-        loss.state / unit,
+        start / unit,
         method="L-BFGS-B",
         jac=True,
         bounds=None if box is None else box / unit[:, None],
@@ -92,9 +113,5 @@ def _scaled_search(
         options={**_OPTIONS, **(options or {})},
         timeout_sec=timeout_sec,
     )
-    loss.state = found.x * unit
-    if not math.isfinite(accepted[-1] if accepted else evaluated[0]):
-        warn("The marginal likelihood is not finite.", OptimizationWarning, stacklevel=2)
-    return OptimizationResult(
-        found.nit, found.fun, OptimizationStatus.SUCCESS, found.message, time.monotonic() - start
-    )
+    found.update(x=found.x * unit, is_finite=math.isfinite((accepted or evaluated[:1])[-1]))
+    return found

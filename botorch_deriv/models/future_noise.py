@@ -7,10 +7,11 @@ from torch import Tensor
 from botorch_deriv.models.factor import Factor
 from botorch_deriv.models.noise import mean_gradient_noise
 from botorch_deriv.numerics.checks import refuse_where
+from botorch_deriv.numerics.tensors import join
 
 
 def future_noise(model: Model, factor: Factor, gradient_noise: float | Tensor | None) -> Tensor:
-    """The `1 + d` variances of a value and its partials, in the model's units.
+    """The `... x (1 + d)` variances of a value and its partials, in the model's units.
 
     They are the learned variances, or the mean of the known ones. A model that has seen no
     derivative gives each partial the values' signal-to-noise ratio.
@@ -20,17 +21,23 @@ def future_noise(model: Model, factor: Factor, gradient_noise: float | Tensor | 
         gradient_noise: One variance, or d, in the user's units, to use for the partials.
     """
     units, data = factor.units, factor.blocks[0].data
-    value = model.likelihood.noise.mean().view(1)
+    value = value_noise(model, factor)
     if gradient_noise is not None:
         partials = _checked(gradient_noise, data.X) * (units.x_scale / units.y_scale)[0].square()
     elif not data.observed()[:, 1:].any():
         prior = factor.prior_variances()
-        partials = value * prior[1:] / prior[0]
+        partials = value * prior[..., 1:] / prior[..., :1]
     elif (known := mean_gradient_noise(data)) is not None:
         partials = known
     else:
-        partials = model.gradient_likelihood.noise
-    return torch.cat([value, partials]).detach()
+        partials = factor.members.pick(model.gradient_likelihood.noise, 0)
+    return join([value, partials], -1, event_dims=1).detach()
+
+
+def value_noise(model: Model, factor: Factor) -> Tensor:
+    """The first of those, as `... x 1`."""
+    noise = model.likelihood.noise.detach().mean(-1, keepdim=True)
+    return factor.members.pick(noise, 0) if noise.dim() > 1 else noise
 
 
 def _checked(gradient_noise: float | Tensor, like: Tensor) -> Tensor:

@@ -24,17 +24,20 @@ _MAX_COEFFICIENTS = 2**29
 class _UserPaths(SamplePath):
     """Maps `... x n x d` points to `... x n` values, both in the user's units."""
 
-    def __init__(self, paths: Paths, units: Units) -> None:
+    def __init__(self, paths: Paths, units: Units, is_ensemble: bool) -> None:
         super().__init__()
         self._paths, self._units = paths, units
+        self._is_ensemble = self._adds_members = is_ensemble
 
     def forward(self, X: Tensor) -> Tensor:
         units = self._units
         check_points("X", X, units.x_scale)
+        X = X.unsqueeze(-3) if self._adds_members else X
         return units.y_offset[..., 0] + units.y_scale[..., 0] * self._paths.values(units.inputs(X))
 
     def set_ensemble_as_batch(self, ensemble_as_batch: bool) -> None:
-        """A `DerivGP` is no ensemble, so its batch is always a batch."""
+        """Whether the points come with a dimension for an ensemble's members."""
+        self._adds_members = self._is_ensemble and not ensemble_as_batch
 
     def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Self:
         self._paths, self._units = map_tensors(fn, (self._paths, self._units))
@@ -59,11 +62,11 @@ def _draw(
             "prior_sampler=partial(draw_kernel_feature_paths, num_features=...)."
         )
     check_count("num_features", features, least=2)
-    factor, shape = snapshot(model), torch.Size(sample_shape)
+    factor, shape = snapshot(model, every_member=True), torch.Size(sample_shape)
     most = _MAX_COEFFICIENTS // (features * factor.units.x_scale.shape[-1])
     if (count := (shape + factor.batch_shape).numel()) > most:
         raise ValueError(
             f"sample_shape asks for {count:,} paths, but with {features:,} features the limit is "
             f"{most:,}. Draw them in several calls."
         )
-    return _UserPaths(Paths.draw(factor, shape, features // 2), factor.units)
+    return _UserPaths(Paths.draw(factor, shape, features // 2), factor.units, bool(factor.members))

@@ -10,9 +10,7 @@ from botorch_deriv.models.observations import Observations, Rows
 
 def row_noise(rows: Rows, value: Tensor, gradient: Tensor) -> Tensor:
     """Each row's known variance, else that of a value (`... x 1`) or the partials (`... x d`)."""
-    learned = rows.functionals.apply(
-        lambda X: value.expand(*value.shape[:-1], X.shape[-2]), gradient, power=2
-    )
+    learned = rows.functionals.noise(value, gradient)
     return torch.where(rows.known_noise.isnan(), learned, rows.known_noise)
 
 

@@ -61,6 +61,13 @@ class Observations:
         (n, k), d = self.dY.shape[-2:], self.X.shape[-1]
         return torch.eye(k, d, dtype=self.X.dtype, device=self.X.device).expand(n, k, d)
 
+    def since(self, first: int) -> "Observations":
+        """The points from this one on."""
+        tables = (self.X, self.Y, self.Yvar, self.dY, self.dYvar)
+        X, Y, Yvar, dY, dYvar = (table[..., first:, :] for table in tables)
+        directions = None if self.directions is None else self.directions[..., first:, :, :]
+        return Observations(X, Y, Yvar, dY, dYvar, directions)
+
     def extended(self, new: "Observations") -> "Observations":
         """These points followed by the new ones."""
         both = (self, new)

@@ -24,6 +24,10 @@ class RawDataGP(GPyTorchModel, GP):
 
     BoTorch's models overwrite their data as they change mode or load a state. Here the
     transformed data are computed on demand, so there is nothing to keep in step.
+
+    Attributes:
+        _data: What the user gave.
+        _kept: What the GP is conditioned on, which differs if close values became slopes.
     """
 
     _num_outputs = 1
@@ -31,7 +35,7 @@ class RawDataGP(GPyTorchModel, GP):
 
     def __init__(self, data: Observations) -> None:
         super().__init__()
-        self._data = data
+        self._data = self._kept = data
         self._clear_cache()
         self.register_buffer("_format_version", torch.tensor(FORMAT_VERSION, device=data.X.device))
         self.register_load_state_dict_pre_hook(_check_format)
@@ -86,6 +90,10 @@ class RawDataGP(GPyTorchModel, GP):
         return Units.of(self, self._data.X)
 
     @property
+    def _num_rows(self) -> int:
+        return int(self._kept.observed().sum())
+
+    @property
     def _knows_value_noise(self) -> bool:
         return isinstance(self.likelihood, FixedNoiseGaussianLikelihood)
 
@@ -119,13 +127,14 @@ class RawDataGP(GPyTorchModel, GP):
             self.likelihood.noise_covar.noise = noise.squeeze(-1).detach()
 
     def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Self:
-        self._data = map_tensors(fn, self._data)
+        self._data, self._kept = map_tensors(fn, (self._data, self._kept))
         self._clear_cache()
         return super()._apply(fn, *args, **kwargs)
 
     def __getstate__(self) -> dict[str, Any]:
-        data = map_tensors(Tensor.detach, self._data)
-        return {**super().__getstate__(), "_data": data, "_factor_cache": None, "_rows_cache": None}
+        data, kept = map_tensors(Tensor.detach, (self._data, self._kept))
+        own = {"_data": data, "_kept": kept, "_factor_cache": None, "_rows_cache": None}
+        return {**super().__getstate__(), **own}
 
 
 def _check_format(module: Module, state_dict: dict[str, Any], prefix: str, *_: Any) -> None:

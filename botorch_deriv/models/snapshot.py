@@ -1,26 +1,41 @@
-"""Getting a `Factor` from a model."""
+"""Reading a model: its factorised posterior, and its data."""
+
+from copy import deepcopy
+from dataclasses import replace
+from typing import Any
 
 import torch
 from botorch.exceptions import UnsupportedError
-from botorch.models import SingleTaskGP
+from botorch.models import ModelList, SingleTaskGP
 from botorch.models.model import Model
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
+from torch import Tensor
 
 from botorch_deriv.models.deriv_gp import DerivGP
+from botorch_deriv.models.ensemble import Ensemble
 from botorch_deriv.models.factor import Factor
+from botorch_deriv.models.members import Members
 from botorch_deriv.models.observations import Observations
 from botorch_deriv.models.prior import Prior
 from botorch_deriv.models.units import Units
 from botorch_deriv.models.validation import MAX_ROWS
 
 
-def snapshot(model: Model) -> Factor:
+def snapshot(model: Model, every_member: bool = False) -> Factor:
     """The model's posterior as it is now. Puts the model in evaluation mode.
+
+    An ensemble's members that have no weight are left out, unless every one is asked for.
 
     Raises:
         UnsupportedError: Naming the model, kernel, mean, likelihood or transform whose
             derivatives are not known.
     """
+    if type(model) is Ensemble:
+        factor = replace(model._factor(), members=Members(model.weights.clone()))
+        if every_member or not factor.is_single or model.weights.all():
+            return factor
+        index = model.weights.nonzero().squeeze(-1)
+        return factor.narrowed(index, model.weights[index])
     if isinstance(model, DerivGP) and type(model).posterior is DerivGP.posterior:
         return model._factor()
     if type(model) is not SingleTaskGP or model.num_outputs != 1:
@@ -34,6 +49,36 @@ def snapshot(model: Model) -> Factor:
             "Use GaussianLikelihood or FixedNoiseGaussianLikelihood."
         )
     return _single_task_factor(model.eval())
+
+
+def observed_points(model: Any) -> Tensor:
+    """Any model's untransformed `n x d` training inputs. They are `0 x 0` if it shows none."""
+    model = model.models[0] if isinstance(model, ModelList) else model
+    if getattr(model, "_has_transformed_inputs", False):
+        X = model._original_train_inputs
+    else:
+        X = (getattr(model, "train_inputs", None) or [None])[0]
+    return X[(0,) * (X.dim() - 2)].detach() if isinstance(X, Tensor) else torch.empty(0, 0)
+
+
+def as_deriv_gp(model: Model) -> DerivGP:
+    """The model itself, or a `DerivGP` with a `SingleTaskGP`'s data and copies of its modules."""
+    if isinstance(model, DerivGP):
+        return model
+    factor = snapshot(model)
+    units, (block,) = factor.units, factor.blocks
+    is_known = isinstance(model.likelihood, FixedNoiseGaussianLikelihood)
+    names = ("covar_module", "mean_module", "input_transform", "outcome_transform")
+    modules: dict[str, Any] = {name: deepcopy(getattr(model, name, None)) for name in names}
+    twin = DerivGP(
+        units.x_offset + units.x_scale * block.data.X,
+        units.y_offset + units.y_scale * block.data.Y,
+        units.y_scale.square() * model.likelihood.noise.unsqueeze(-1) if is_known else None,
+        **modules,
+    )
+    if not is_known:
+        twin.likelihood = deepcopy(model.likelihood)
+    return twin
 
 
 def _single_task_factor(model: SingleTaskGP) -> Factor:

@@ -43,3 +43,8 @@ def seeded(seed: int | None) -> Iterator[None]:
             for generator in (torch.default_generator, *torch.cuda.default_generators):
                 generator.manual_seed(int(seed))
         yield
+
+
+def some_seed(seed: int | None = None) -> int:
+    """The given seed, or one from torch's generator."""
+    return int(torch.randint(2**30, (), device="cpu")) if seed is None else int(seed)

@@ -6,10 +6,11 @@ from torch import Tensor
 
 from botorch_deriv.acquisition.landscape import search_box, single_factor
 from botorch_deriv.kernels.functionals import pair_cost
+from botorch_deriv.models.factor import Factor
 from botorch_deriv.models.paths import FREQUENCIES, Paths
 from botorch_deriv.numerics.checks import check_count, check_seed
 from botorch_deriv.numerics.chunks import slices
-from botorch_deriv.numerics.device import seeded
+from botorch_deriv.numerics.device import seeded, some_seed
 from botorch_deriv.numerics.draws import sobol
 from botorch_deriv.numerics.newton import climb
 from botorch_deriv.optim.pool import leaders
@@ -34,7 +35,7 @@ def probability_on_boundary(
     with equal bounds, and inputs that the kernel ignores, do not count.
 
     Args:
-        model: A `DerivGP` or a `SingleTaskGP`, with a differentiable kernel and no batch shape.
+        model: A `DerivGP`, a `SingleTaskGP` or an ensemble, with a differentiable kernel.
         bounds: The `2 x d` box.
         maximize: If False, the optimum is the minimum.
         num_paths: How many functions to draw, at most 65,536. The standard error is about
@@ -50,21 +51,32 @@ def probability_on_boundary(
     check_count("num_paths", num_paths, most=_MAX_PATHS)
     check_seed(seed)
     factor = single_factor(model)
+    with seeded(seed):
+        draws = [(factor, num_paths)]
+        if (weights := factor.members.weights) is not None:
+            # Each path is drawn from one member, and the paths of a member share their frequencies.
+            picks = torch.multinomial(weights, num_paths, replacement=True)
+            index, counts = picks.unique(return_counts=True)
+            draws = [(factor.narrowed(i, None), int(n)) for i, n in zip(index, counts, strict=True)]
+        verdicts = [_verdicts(model, bounds, count, maximize) for model, count in draws]
+    return torch.cat(verdicts).to(bounds).mean()
+
+
+def _verdicts(factor: Factor, bounds: Tensor, count: int, maximize: bool) -> Tensor:
     box, lengths = search_box(factor, bounds)
     (block,) = factor.blocks
     cost = 4 * FREQUENCIES + sum(pair_cost(1, sites) for sites in block.functionals.groups)
     verdicts = []
-    with seeded(seed):
-        for part in slices(num_paths, _STARTS * cost, box):
-            paths = Paths.draw(factor, torch.Size([len(range(num_paths)[part])]))
-            pool = torch.cat([block.data.X.clamp(*box), _spread(box)])
-            verdicts.append(_ends_on_boundary(paths if maximize else -paths, pool, box, lengths))
-    return torch.cat(verdicts).to(box).mean()
+    for part in slices(count, _STARTS * cost, box):
+        paths = Paths.draw(factor, torch.Size([len(range(count)[part])]))
+        pool = torch.cat([block.data.X.clamp(*box), _spread(box)])
+        verdicts.append(_ends_on_boundary(paths if maximize else -paths, pool, box, lengths))
+    return torch.cat(verdicts)
 
 
 def _spread(box: Tensor) -> Tensor:
     """Points that fill the box, with half of them stretched so that they pile up on its faces."""
-    U = sobol(_POOL, box.shape[-1], int(torch.randint(2**30, (), device="cpu")), box)
+    U = sobol(_POOL, box.shape[-1], some_seed(), box)
     U[_POOL // 2 :] = 2 * U[_POOL // 2 :] - 0.5
     return box[0].lerp(box[1], U).clamp(*box)
 

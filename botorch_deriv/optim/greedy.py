@@ -8,6 +8,7 @@ from botorch_deriv.numerics.draws import sobol
 from botorch_deriv.numerics.normal import log_improvement, standardize
 from botorch_deriv.optim.pool import Score
 
+STARTING_MEMBERS = 16
 _SAMPLES = 32
 # The later restarts pick by gains blurred by up to this much, in logs, and so differ.
 _BLUR = 0.5
@@ -22,7 +23,10 @@ def improving_batches(criterion: Criterion, pool: Tensor, q: int, count: int, se
     # Single points that would make a good batch are the most varied starts.
     shape = (count, 1) if q == 1 else (q, count)
     with torch.no_grad():
-        mean, covariance, _ = criterion._improvement(torch.cat([rivals, pending, pool]))
+        # An ensemble is taken to be the one normal law with its mean and covariance.
+        few = criterion._thinned(STARTING_MEMBERS)
+        law = few._improvement(torch.cat([rivals, pending, pool]))[:2]
+        mean, covariance = few._belief.members.moments(*law)
         if len(rivals):  # They set the level to beat, and the incumbent must be below them.
             mean = mean - mean[0] + _FAR_BELOW * covariance[0, 0].relu().sqrt()
         picks = greedy_by_improvement(mean, covariance, len(rivals) + len(pending), *shape, seed)

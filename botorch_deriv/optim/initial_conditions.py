@@ -7,19 +7,18 @@ from typing import Any
 import torch
 from botorch.acquisition import AcquisitionFunction, OneShotAcquisitionFunction
 from botorch.exceptions import UnsupportedError
-from botorch.models import ModelList
 from botorch.optim.initializers import gen_batch_initial_conditions
-from botorch.utils.transforms import is_ensemble
 from torch import Tensor
 
-from botorch_deriv.acquisition.base import Criterion
-from botorch_deriv.acquisition.deriv_ei import DerivEI
+from botorch_deriv.acquisition.base import Criterion, SinglePoint
 from botorch_deriv.acquisition.knowledge_gradient import qDerivKG
+from botorch_deriv.models.snapshot import observed_points
 from botorch_deriv.numerics.checks import check_bounds, check_count
+from botorch_deriv.numerics.device import some_seed
 from botorch_deriv.numerics.expected_max import log_expected_max
-from botorch_deriv.optim.greedy import greedy_by_value, improving_batches
+from botorch_deriv.optim.greedy import STARTING_MEMBERS, greedy_by_value, improving_batches
 from botorch_deriv.optim.peaks import mean_peaks
-from botorch_deriv.optim.pool import Score, leaders, promising_points
+from botorch_deriv.optim.pool import Score, leaders, promising_points, ranking
 from botorch_deriv.optim.region import Linear, Nonlinear, Region
 from botorch_deriv.optim.scales import variation_lengths
 
@@ -67,8 +66,7 @@ def greedy_initial_conditions(
             "nonlinear_inequality_constraints between points cannot be met one point at a time. "
             "Pass feasible batch_initial_conditions."
         )
-    seed = (options or {}).get("seed")
-    seed = int(torch.randint(2**30, (), device="cpu")) if seed is None else seed
+    seed = some_seed((options or {}).get("seed"))
     linear = (inequality_constraints, equality_constraints)
     if any(indices.dim() > 1 for group in linear for indices, _, _ in group or ()):
         box = Region(bounds, fixed_features, None, None, None).bounds
@@ -78,13 +76,14 @@ def greedy_initial_conditions(
             acq_function, box, q, num_restarts, count, None, sampling, *linear
         )
 
+    data = observed_points(getattr(acq_function, "model", None))
     region = Region(bounds, fixed_features, *linear, nonlinear_inequality_constraints)
     lengths = variation_lengths(acq_function, region.width)
     survey = partial(
         promising_points,
         region=region,
         lengths=lengths,
-        data=_observed_points(acq_function, bounds),
+        data=data.to(bounds) if data.shape[-1] == bounds.shape[-1] else None,
         peaks=partial(mean_peaks, acq_function, region.bounds),
         raw_samples=raw_samples,
         least=num_restarts,
@@ -96,10 +95,9 @@ def greedy_initial_conditions(
         starts = _improving(criterion, survey, q, max(num_restarts, _SHORT_LIST // min(q, 2)), seed)
         with torch.no_grad():
             return starts[criterion(starts).topk(num_restarts).indices]
-    if isinstance(criterion, DerivEI):
-        pool = survey(lambda X: criterion(X.unsqueeze(-2)))
-        return leaders(pool[: max(_CONTENDERS, num_restarts)], lengths, num_restarts).unsqueeze(-2)
-    if isinstance(criterion, Criterion) and not is_ensemble(criterion.model):
+    if isinstance(criterion, SinglePoint):
+        return _single_points(criterion, survey, lengths, num_restarts).unsqueeze(-2)
+    if isinstance(criterion, Criterion):
         return _improving(criterion, survey, q, num_restarts, seed)
 
     def score(X: Tensor) -> Tensor:
@@ -110,16 +108,30 @@ def greedy_initial_conditions(
         return greedy_by_value(criterion, pool, q, num_restarts)
 
 
+def _single_points(
+    criterion: SinglePoint, survey: Callable[[Score], Tensor], lengths: Tensor, count: int
+) -> Tensor:
+    """`count x d` points at different maxima. A costly criterion only ranks a cheap one's."""
+    cheap = criterion._for_survey()
+    pool = survey(lambda X: cheap(X.unsqueeze(-2)))
+    if cheap is not criterion:
+        pool = leaders(pool, lengths, max(_SHORT_LIST, count))
+        with torch.no_grad():
+            pool = pool[ranking(criterion(pool.unsqueeze(-2)))]
+    return leaders(pool[: max(_CONTENDERS, count)], lengths, count)
+
+
 def _improving(
     criterion: Criterion, survey: Callable[[Score], Tensor], q: int, count: int, seed: int
 ) -> Tensor:
     """`count x q x d` batches with a large expected improvement, given the pending points."""
+    few = criterion._thinned(STARTING_MEMBERS)
 
     def score(X: Tensor) -> Tensor:
-        mean, variance, _ = criterion._improvement(X.unsqueeze(-2))
-        return log_expected_max(mean, variance, 1)
+        mean, variance, _ = few._improvement(X.unsqueeze(-2))
+        return few._belief.members.log_mean(log_expected_max(mean, variance, 1))
 
-    return improving_batches(criterion, survey(score), q, count, seed)
+    return improving_batches(few, survey(score), q, count, seed)
 
 
 def check_problem(
@@ -138,16 +150,3 @@ def check_problem(
     d = bounds.shape[-1]
     for index in fixed_features or ():  # BoTorch would take it modulo d.
         check_count("each key of fixed_features", index, least=-d, most=d - 1)
-
-
-def _observed_points(acq_function: AcquisitionFunction, bounds: Tensor) -> Tensor | None:
-    """The model's untransformed training inputs, where they are points of this box's space."""
-    model: Any = getattr(acq_function, "model", None)
-    model = model.models[0] if isinstance(model, ModelList) else model
-    if getattr(model, "_has_transformed_inputs", False):
-        X = model._original_train_inputs
-    else:
-        X = (getattr(model, "train_inputs", None) or [None])[0]
-    if not isinstance(X, Tensor) or X.shape[-1] != bounds.shape[-1]:
-        return None
-    return X[(0,) * (X.dim() - 2)].detach().to(bounds)

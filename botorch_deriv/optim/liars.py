@@ -17,8 +17,8 @@ from botorch_deriv.models.factor import Factor
 from botorch_deriv.models.observations import Observations
 from botorch_deriv.models.validation import check_size
 from botorch_deriv.numerics.checks import check_bounds, check_count, check_seed
-from botorch_deriv.numerics.device import seeded
-from botorch_deriv.numerics.expected_max import log_expected_max
+from botorch_deriv.numerics.device import seeded, some_seed
+from botorch_deriv.numerics.improvement import log_expected_improvement
 from botorch_deriv.optim.initial_conditions import greedy_initial_conditions
 from botorch_deriv.optim.polish import polish
 from botorch_deriv.optim.pool import leaders, near, ranking
@@ -50,7 +50,8 @@ def constant_liar(
     that beats the incumbent replaces it. The worse the lie, the more the batch spreads out.
 
     Args:
-        model: A `DerivGP`, or a `SingleTaskGP` made of modules that it supports.
+        model: A `DerivGP`, or a `SingleTaskGP` made of modules that it supports. An ensemble's
+            members are all told the same lie, and keep their weights.
         bounds: `2 x d` lower and upper bounds.
         q: The batch size, at most 1,024. For "mix" it is at most 64, with the pending points.
         lie: The "min", "mean" or "max" of the observed values, a number, or a "sample" of the
@@ -141,7 +142,7 @@ def _batch(
             liars.tell(x.expand(count, -1), lies)
         picks: list[Tensor] = []
         for _ in range(q):
-            step_seed = int(torch.randint(2**30, (), device="cpu"))
+            step_seed = some_seed()
             known = torch.cat([pending, *picks, observed])
             fresh = region.draw(_RAW_SAMPLES // 2, step_seed), near(known[:256], region, step_seed)
             x, ends = liars.maximise(torch.cat([pool, *fresh]), bounds, lengths)
@@ -169,8 +170,9 @@ class _Liars(AcquisitionFunction):
     def scores(self, X: Tensor) -> Tensor:
         """`L x n`, at `n x d` points."""
         mean, variance = self.factor.marginals(self.factor.units.inputs(X))
-        gain = self.sign * mean - self.best.unsqueeze(-1)
-        return log_expected_max(gain.unsqueeze(-1), variance.expand_as(gain)[..., None, None], None)
+        members = self.factor.members
+        gain = self.sign * mean - members.lift(self.best.unsqueeze(-1), 1)
+        return members.log_mean(log_expected_improvement(gain, variance), 1)
 
     def forward(self, X: Tensor) -> Tensor:
         """At `b x 1 x (d + 1)` points, whose last feature says which liar is asking."""
@@ -197,9 +199,10 @@ class _Liars(AcquisitionFunction):
     @torch.no_grad()
     def tell(self, X: Tensor, lies: Lies) -> None:
         """Add one row to each liar's block of the factor, at its own of `L x d` points."""
-        U = self.factor.units.inputs(X).unsqueeze(-2)
-        mean, variance = self.factor.marginals(U)
-        Y = lies(mean[:, 0], variance[:, 0].relu().sqrt()).view(-1, 1, 1)
+        members = self.factor.members
+        U = members.lift(self.factor.units.inputs(X).unsqueeze(-2))
+        mean, variance = members.marginals(*self.factor.marginals(U))
+        Y = members.lift(lies(mean[:, 0], variance[:, 0].relu().sqrt()).view(-1, 1, 1))
         data = Observations(U, Y, torch.zeros_like(Y), Y[..., :0], Y[..., :0], None)
         self.factor = self.factor.conditioned(data, lambda rows: rows.known_noise)
         self.best = self.best.maximum(self.sign * Y.view(-1))

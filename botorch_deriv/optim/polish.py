@@ -12,7 +12,6 @@ from botorch.optim.parameter_constraints import evaluate_feasibility
 from torch import Tensor
 
 from botorch_deriv.acquisition.base import Criterion
-from botorch_deriv.acquisition.knowledge_gradient import qDerivKG
 from botorch_deriv.optim.region import Linear, Nonlinear
 from botorch_deriv.optim.scales import variation_lengths
 
@@ -102,7 +101,7 @@ def polish(
     method = options.get("method", "L-BFGS-B")
     is_batched = not any(constraints) and timeout_sec is None and method == "L-BFGS-B"
     if is_batched:
-        is_exact = starts.shape[-2] == 1 and not isinstance(criterion, qDerivKG)
+        is_exact = starts.shape[-2] == 1 and getattr(criterion, "_is_exact", True)
         options = {"maxls": _EXACT_TRIALS if is_exact else _TRIALS, **options}
     with _stalling_as_convergence():
         U, _ = gen_candidates_scipy(

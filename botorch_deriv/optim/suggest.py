@@ -6,7 +6,6 @@ from typing import Any
 import torch
 from botorch.acquisition import AcquisitionFunction, OneShotAcquisitionFunction
 from botorch.optim import optimize_acqf
-from botorch.utils.transforms import is_ensemble
 from torch import Tensor
 
 from botorch_deriv.acquisition.base import Criterion
@@ -107,8 +106,7 @@ def _local_search(acq_function: AcquisitionFunction, q: int, kwargs: dict[str, A
 def _can_recombine(acq_function: AcquisitionFunction, q: int, kwargs: dict[str, Any]) -> bool:
     """Only if the caller has left the search to us. Smaller and larger batches gain nothing."""
     is_plain = set(kwargs) <= {"num_restarts", "raw_samples", "fixed_features"}
-    is_ours = isinstance(acq_function, Multipoint) and not is_ensemble(acq_function.model)
-    return is_plain and is_ours and q in _RECOMBINED_Q
+    return is_plain and isinstance(acq_function, Multipoint) and q in _RECOMBINED_Q
 
 
 def _optimize(
@@ -135,6 +133,6 @@ def _optimize(
     criterion = acq_function._as_log() if isinstance(acq_function, Criterion) else acq_function
     with seeded(seed), torch.enable_grad():
         X, value = optimize_acqf(criterion, bounds, q, **{**settings, **kwargs})
-    if value is None or criterion is acq_function or acq_function._log:
+    if value is None or criterion is acq_function:
         return X, value
-    return X, value.exp()
+    return X, acq_function._reported(value)

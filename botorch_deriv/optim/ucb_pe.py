@@ -8,8 +8,9 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_deriv.acquisition.landscape import single_factor
-from botorch_deriv.acquisition.observed import observed_partials
+from botorch_deriv.acquisition.observed import observed_partials, sites_at
 from botorch_deriv.kernels import require_derivatives
+from botorch_deriv.kernels.functionals import Functionals
 from botorch_deriv.models.factor import Factor
 from botorch_deriv.models.future_noise import future_noise
 from botorch_deriv.models.observations import Observations
@@ -40,7 +41,8 @@ def ucb_pe(
     before it, among the points where `μ + 2√β σ` reaches the highest `μ − √β σ`.
 
     Args:
-        model: A `DerivGP`, or a `SingleTaskGP` made of modules that it supports.
+        model: A `DerivGP`, or a `SingleTaskGP` made of modules that it supports. For an ensemble,
+            μ and σ are the mixture's.
         bounds: `2 x d` lower and upper bounds.
         q: The batch size, at most 1,024.
         beta: As in BoTorch's `UpperConfidenceBound`.
@@ -64,7 +66,7 @@ def ucb_pe(
     check_size(int(seen.sum()) + (q - 1) * (1 + len(partials)))
     if len(partials):
         require_derivatives(factor.prior.kernel)
-    noise = future_noise(model, factor, gradient_noise if len(partials) else 0.0).unsqueeze(0)
+    noise = future_noise(model, factor, gradient_noise if len(partials) else 0.0).unsqueeze(-2)
     sign, width, informed = 1.0 if maximize else -1.0, beta**0.5, factor
 
     def bound(X: Tensor, deviations: float) -> Tensor:
@@ -98,13 +100,15 @@ class _Score(AcquisitionFunction):
 
 def _marginal(factor: Factor, X: Tensor) -> tuple[Tensor, Tensor]:
     """The mean and deviation at `b x 1 x d` points, in the model's units."""
-    mean, variance = factor.marginals(factor.units.inputs(X[..., 0, :]))
+    mean, variance = factor.members.marginals(*factor.marginals(factor.units.inputs(X[..., 0, :])))
     return mean, variance.clamp_min(torch.finfo(X.dtype).tiny).sqrt()
 
 
 def _having_observed(factor: Factor, x: Tensor, partials: Tensor, noise: Tensor) -> Factor:
-    """Only its variances are of use: they do not depend on what is observed."""
-    slopes = torch.zeros_like(x).where(partials.sum(0) > 0, torch.nan)
-    value, U = x.new_zeros(1, 1), factor.units.inputs(x)
-    data = Observations(U, value, noise[:, :1], slopes, noise[:, 1:], None)
+    """With a value and these partials at x, which turn out as each member predicts."""
+    U = factor.units.inputs(x)
+    sites = sites_at(U, partials)
+    expected = factor.predict(Functionals((sites,))).mean.unsqueeze(-2)
+    Y, dY, dYvar = expected[..., :1], expected[..., 1:], noise[..., 1:] @ partials.T
+    data = Observations(U, Y, noise[..., :1], dY, dYvar, sites.directions)
     return factor.conditioned(data, lambda rows: rows.known_noise)

@@ -28,6 +28,7 @@ def minimize(
     x0: Any = None,
     batch_size: int = 1,
     acquisition: str = "auto",
+    hyperparameters: str | None = None,
     noisy: bool | None = None,
     seed: int | None = None,
     device: torch.device | str | None = None,
@@ -45,7 +46,8 @@ def minimize(
         jac: True, False, or a function that returns the gradient. NaN marks an unknown partial.
         x0: A point, or rows of points, to evaluate first.
         batch_size: How many points to choose at once, at most 1,024.
-        acquisition: "auto", "qei", "dkg", or another of those that `Optimizer` lists.
+        acquisition: "auto", "qei", "dkg", "gpgo", or another of those that `Optimizer` lists.
+        hyperparameters: "map", "mcmc" or "quadrature", as for `Optimizer`.
         noisy: If True, the answer is the posterior mean's minimum, not the best observation.
         seed: Makes the run repeatable.
         device: Where the model computes.
@@ -61,7 +63,14 @@ def minimize(
         >>> result = minimize(lambda x: (x @ x, 2 * x), [(-1, 2)] * 3, budget=20, jac=True)
     """
     objective = Objective(fun, jac)
-    optimizer = Optimizer(bounds, acquisition=acquisition, noisy=noisy, seed=seed, device=device)
+    optimizer = Optimizer(
+        bounds,
+        acquisition=acquisition,
+        hyperparameters=hyperparameters,
+        noisy=noisy,
+        seed=seed,
+        device=device,
+    )
     check_count("budget", budget, most=MAX_ROWS)
     check_count("batch_size", batch_size, most=MAX_BATCH)
     starts = [] if x0 is None else list(optimizer._space.points("x0", x0))

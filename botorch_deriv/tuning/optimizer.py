@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 from scipy.optimize import OptimizeResult
 
+from botorch_deriv.models.deriv_gp import DerivGP
 from botorch_deriv.models.validation import MAX_ROWS
 from botorch_deriv.numerics.checks import check_count, checked_device
 from botorch_deriv.numerics.device import seeded
@@ -16,7 +18,7 @@ from botorch_deriv.optim.recommend import recommend
 from botorch_deriv.tuning.history import History
 from botorch_deriv.tuning.proposals import ACQUISITIONS, design_size, next_batch, unit_cube
 from botorch_deriv.tuning.space import Array, Space, as_array
-from botorch_deriv.tuning.surrogate import Surrogate, fit_surrogate
+from botorch_deriv.tuning.surrogate import HYPERPARAMETERS, Surrogate, fit_surrogate, integrated
 
 MAX_BATCH = 1024
 
@@ -33,7 +35,9 @@ class Optimizer:
             "directional" is d-KG that keeps one chosen directional derivative of each gradient.
             "deriv-ei" is `DerivEI`, giving way to EI as often as the minimum is on an edge.
             "noisy-qei" is `qAnalyticNoisyEI`. "constant-liar", "liar-mix" and "kriging-believer"
-            build each batch one point at a time.
+            build each batch one point at a time. "gpgo" is `ExpectedLoss`, or qEI for a batch.
+        hyperparameters: "map" fits one set. "mcmc" and "quadrature" average over many, by
+            `fit_mcmc` or `fit_quadrature`. None is "quadrature" for "gpgo", and otherwise "map".
         noisy: If True, points may repeat, and the answer is the posterior mean's minimum.
         seed: Makes the run repeatable. The global random state is neither used nor changed.
         device: Where the model computes. The default is the CPU.
@@ -50,6 +54,7 @@ class Optimizer:
         bounds: Any,
         *,
         acquisition: str = "auto",
+        hyperparameters: str | None = None,
         noisy: bool | None = None,
         seed: int | None = None,
         device: torch.device | str | None = None,
@@ -57,6 +62,10 @@ class Optimizer:
         self._space = Space(bounds)
         if acquisition not in ACQUISITIONS:
             raise ValueError(f"acquisition is {acquisition!r}. Choose from {ACQUISITIONS}.")
+        if hyperparameters not in (None, *HYPERPARAMETERS):
+            raise ValueError(
+                f"hyperparameters is {hyperparameters!r}. Choose from {HYPERPARAMETERS}, or None."
+            )
         if noisy not in (True, False, None):
             raise ValueError(f"noisy is {noisy!r}. Pass True or False. The level is learned.")
         if seed is not None:
@@ -64,6 +73,8 @@ class Optimizer:
         self._entropy = np.random.SeedSequence(seed).entropy
         self._device = checked_device(device)
         self._acquisition, self._noisy = acquisition, bool(noisy)
+        self._method = hyperparameters or ("quadrature" if acquisition == "gpgo" else "map")
+        self._last_model: DerivGP | None = None
         self._history, self._num_designed = History(self._space), 0
 
     def ask(self, n: int = 1) -> Array:
@@ -150,6 +161,7 @@ class Optimizer:
     def _propose(self, n: int, step: int) -> tuple[Array, Array]:
         space, history = self._space, self._history
         with self._surrogate(step) as surrogate:
+            self._last_model = surrogate.model
             pending = torch.from_numpy(space.to_cube(history.pending)).to(self._device)
             batch = next_batch(
                 self._acquisition, surrogate.model, history.known_partials(), pending, n
@@ -176,7 +188,8 @@ class Optimizer:
         table = self._history.table(directional=self._acquisition == "directional")
         with seeded(self._seed(step)), torch.inference_mode(False), torch.enable_grad():
             # The mean of a noisy logarithm is not the logarithm of the mean.
-            yield fit_surrogate(table, self._device, warp=not self._noisy)
+            fit = fit_surrogate(table, self._device, warp=not self._noisy)
+            yield replace(fit, model=integrated(fit.model, self._method, self._last_model))
 
     def _seed(self, step: int) -> int:
         return int(np.random.SeedSequence(self._entropy, spawn_key=(step,)).generate_state(1)[0])

@@ -8,10 +8,12 @@ from torch import Tensor
 
 from botorch_deriv.acquisition.deriv_ei import LogDerivEI
 from botorch_deriv.acquisition.directional_kg import qDirectionalKG
+from botorch_deriv.acquisition.expected_loss import ExpectedLoss
 from botorch_deriv.acquisition.knowledge_gradient import qLogDerivKG
 from botorch_deriv.acquisition.multipoint_ei import qLogAnalyticEI
 from botorch_deriv.acquisition.noisy_ei import qLogAnalyticNoisyEI
 from botorch_deriv.models.deriv_gp import DerivGP
+from botorch_deriv.models.snapshot import observed_points
 from botorch_deriv.optim.boundary import probability_on_boundary
 from botorch_deriv.optim.liars import constant_liar, kriging_believer
 from botorch_deriv.optim.suggest import suggest, suggest_with_direction
@@ -21,7 +23,7 @@ _HEURISTICS: dict[str, Callable[..., Tensor]] = {
     "liar-mix": partial(constant_liar, lie="mix"),
     "kriging-believer": kriging_believer,
 }
-ACQUISITIONS = ("auto", "qei", "noisy-qei", "dkg", "directional", "deriv-ei", *_HEURISTICS)
+ACQUISITIONS = ("auto", "qei", "noisy-qei", "dkg", "directional", "deriv-ei", "gpgo", *_HEURISTICS)
 # Costs grow as the cube of these, so no more points, or d-KG's numbers, are considered jointly.
 _JOINT_POINTS, _JOINT_NUMBERS = 16, 256
 _BOUNDARY_PATHS = 16  # The estimate only weights a coin, and is unbiased for any number.
@@ -33,7 +35,7 @@ def design_size(d: int, has_gradients: bool) -> int:
 
 
 def unit_cube(model: DerivGP) -> Tensor:
-    point = model.train_inputs[0][0]
+    point = observed_points(model)[0]
     return torch.stack([torch.zeros_like(point), torch.ones_like(point)])
 
 
@@ -54,7 +56,7 @@ def next_batch(
         q = min(n - start, joint)
         if (excess := len(pending) + q - joint) > 0:
             believed, pending = pending[:excess], pending[excess:]
-            model = model.condition_on_observations(believed, model.posterior(believed).mean)
+            model = model.condition_on_observations(believed, _mean(model, believed))
         X, direction = _joint_batch(acquisition, model, partials, pending, q)
         batches.append(X)
         directions.append(
@@ -71,14 +73,17 @@ def _joint_batch(
     if acquisition in _HEURISTICS:
         return _HEURISTICS[acquisition](model, cube, q, maximize=False, X_pending=waiting), None
     if acquisition == "noisy-qei":
-        noisy = qLogAnalyticNoisyEI(model, model.train_inputs[0], maximize=False, X_pending=waiting)
+        noisy = qLogAnalyticNoisyEI(
+            model, observed_points(model), maximize=False, X_pending=waiting
+        )
         return suggest(noisy, cube, q)[0], None
-    if acquisition in ("auto", "qei", "deriv-ei"):
-        best = model.posterior(model.train_inputs[0].unsqueeze(-2)).mean.min()
+    if acquisition in ("auto", "qei", "deriv-ei", "gpgo"):
+        best = _mean(model, observed_points(model)).min()
+        if acquisition == "gpgo" and q == 1 and waiting is None:
+            return suggest(ExpectedLoss(model, best_f=best, maximize=False), cube)[0], None
         if acquisition == "deriv-ei" and _bets_on_interior(model, cube):
-            return suggest(LogDerivEI(model, best, method="quadrature", maximize=False), cube)[
-                0
-            ], None
+            interior = LogDerivEI(model, best, method="quadrature", maximize=False)
+            return suggest(interior, cube)[0], None
         improvement = qLogAnalyticEI(model, best, maximize=False, X_pending=waiting)
         return suggest(improvement, cube, q)[0], None
     if acquisition == "directional" and partials:
@@ -86,6 +91,12 @@ def _joint_batch(
         return suggest_with_direction(along, cube, q)[:2]
     gain = qLogDerivKG(model, cube, observe=partials, maximize=False, X_pending=waiting)
     return suggest(gain, cube, q)[0], None
+
+
+def _mean(model: DerivGP, X: Tensor) -> Tensor:
+    """`n x 1`: the posterior mean, or an ensemble's mixture's."""
+    posterior = model.posterior(X.unsqueeze(-2))
+    return getattr(posterior, "mixture_mean", posterior.mean).squeeze(-2)
 
 
 def _bets_on_interior(model: DerivGP, cube: Tensor) -> bool:

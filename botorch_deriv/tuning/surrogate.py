@@ -9,8 +9,15 @@ from botorch.fit import fit_gpytorch_mll
 from gpytorch.mlls import ExactMarginalLogLikelihood
 
 from botorch_deriv.models.deriv_gp import DerivGP
+from botorch_deriv.models.ensemble import Ensemble
+from botorch_deriv.models.mcmc import fit_mcmc
+from botorch_deriv.models.quadrature import fit_quadrature
+from botorch_deriv.numerics.device import some_seed
 from botorch_deriv.tuning.space import Array
 
+HYPERPARAMETERS = ("map", "mcmc", "quadrature")
+# Past this many rows the hyperparameters are well known, and an ensemble takes minutes.
+_MAX_ROWS_INTEGRATED = 1000
 # Past this many rows a fit takes minutes, so the worst points lose their gradients.
 _MAX_ROWS_WITH_GRADIENTS = 4000
 # Each logarithmic scale is nearly linear over this share of the values, the best ones.
@@ -49,6 +56,21 @@ def fit_surrogate(table: Table, device: torch.device, warp: bool) -> Surrogate:
         for warped, stretch in _warps(y, _LINEAR_SHARES if warp else ())
     )
     return Surrogate(max(fits, key=lambda fit: fit[1])[0], float(lowest), float(span))
+
+
+def integrated(model: DerivGP, method: str, earlier: DerivGP | None) -> DerivGP:
+    """The model with its hyperparameters integrated out. MCMC goes on from an earlier result."""
+    if method == "map" or model._num_rows > _MAX_ROWS_INTEGRATED:
+        return model
+    if method == "quadrature":
+        return fit_quadrature(model, seed=some_seed())
+    # The first derivative brings hyperparameters of its own.
+    is_alike = isinstance(earlier, Ensemble) and _has_slopes(earlier) == _has_slopes(model)
+    return fit_mcmc(model, warm_start=earlier if is_alike else None)
+
+
+def _has_slopes(model: DerivGP) -> bool:
+    return bool(model._kept.observed()[:, 1:].any())
 
 
 def _warps(y: Array, shares: tuple[float, ...]) -> Iterator[tuple[Array, Array]]:

@@ -1,0 +1,218 @@
+"""The expected loss of GPGO."""
+
+from dataclasses import replace
+from typing import Self
+
+import torch
+from botorch.models.model import Model
+from botorch.utils.transforms import t_batch_mode_transform
+from torch import Tensor
+
+from botorch_deriv.acquisition.base import SinglePoint, checked_level
+from botorch_deriv.acquisition.belief import FactorBelief
+from botorch_deriv.acquisition.confidence import confident_optimum, variance_limit
+from botorch_deriv.acquisition.future import Future
+from botorch_deriv.acquisition.landscape import shared_box, single_factor, survey_points
+from botorch_deriv.acquisition.lookahead import Lookahead
+from botorch_deriv.acquisition.rewards import BestConfidentMean, BestOutcome, Reward
+from botorch_deriv.kernels.functionals import pair_cost
+from botorch_deriv.models.future_noise import value_noise
+from botorch_deriv.models.snapshot import observed_points
+from botorch_deriv.numerics.checks import check_bounds, check_count
+from botorch_deriv.numerics.chunks import slices
+from botorch_deriv.numerics.slopes import with_slopes
+
+METHODS = ("outcome", "mean")
+MAX_LOOKAHEAD, MAX_FANTASIES = 3, 256
+_FANTASIES = {2: 24, 3: 12}
+_EFFORT, _SEARCH_EFFORT = 12, 6
+_ANSWERS, _HOPE = 15, 3.0
+_MAX_NUMBERS = 2**29  # Held for one point: 4 GB in float64.
+
+
+class ExpectedLoss(SinglePoint):
+    """The criterion of GPGO (Osborne, Garnett and Roberts, 2009), signed so that larger is better.
+
+    It is the expected best value after `lookahead` more evaluations, the first of them at x. For
+    one evaluation that is `η + EI`, averaged over an ensemble with its weights. With
+    `maximize=False` it is minus the expected smallest value, which is the paper's loss.
+
+    `suggest` searches the logarithm of the gain on η, and so finds it however small it is.
+
+    Args:
+        model: A `DerivGP`, a `SingleTaskGP` made of modules that it supports, or an ensemble. It is
+            read once, here, and later changes to it are not seen.
+        bounds: The `2 x d` box for later evaluations and for the answer. Lookahead needs it.
+        best_f: The incumbent η. None is the best observed value.
+        lookahead: 1, 2 or 3. Each imagined outcome is a value, and reweighs the members.
+        confidence: The paper's ε, for noisy data or to spare a last evaluation. Each member's η is
+            then its best mean where its deviation is below ε, and outcomes carry the model's noise.
+            Without `bounds`, η is sought among the observed points.
+        method: With `confidence`, what an evaluation is worth. "outcome" takes its noisy outcome at
+            face value (equation 13). "mean" is the rise in the best confident mean (11 and 12).
+        num_fantasies: The outcomes imagined for an evaluation, at most 256. None is 24 for two
+            steps, and 12 for three.
+        maximize: If False, seek the minimum.
+
+    Example:
+        >>> acquisition = ExpectedLoss(fit_quadrature(model), bounds, lookahead=2, maximize=False)
+        >>> x, minus_loss = suggest(acquisition, bounds)
+    """
+
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def __init__(
+        self,
+        model: Model,
+        bounds: Tensor | None = None,
+        *,
+        best_f: float | Tensor | None = None,
+        lookahead: int = 1,
+        confidence: float | None = None,
+        method: str = "outcome",
+        num_fantasies: int | None = None,
+        maximize: bool = True,
+    ) -> None:
+        _check_settings(bounds, best_f, lookahead, confidence, method, num_fantasies)
+        factor = single_factor(model)
+        if bounds is not None:
+            check_bounds(bounds, factor.units.x_scale)
+        super().__init__(model, FactorBelief(factor), maximize, None)
+        weights, noise = factor.members.weights, value_noise(model, factor).view(-1, 1)
+        log_weights = noise.new_zeros(1, 1) if weights is None else weights.log().unsqueeze(-1)
+        noise = torch.zeros_like(noise) if confidence is None else noise
+        self._now, self._steps = Future(factor, self._sign, noise, log_weights), int(lookahead)
+
+        self._reward: Reward
+        if confidence is None:
+            incumbent = self._best_observed(best_f)
+            self._reward = BestOutcome(incumbent)
+        else:
+            incumbent, by_mean = self._best_confident(bounds, variance_limit(factor, confidence))
+            self._reward = BestOutcome(incumbent) if method == "outcome" else by_mean
+        level = (log_weights.exp() * incumbent).sum()
+        self._level = (self._sign * factor.units.y_offset + factor.units.y_scale * level)[0, 0]
+
+        self._lookahead = None
+        if bounds is not None and lookahead > 1:
+            outcomes, where = num_fantasies or _FANTASIES[lookahead], shared_box(factor, bounds)
+            self._lookahead = Lookahead.of(self._now, self._reward, *where, outcomes, _EFFORT)
+        if self._cost() > _MAX_NUMBERS:
+            raise ValueError(
+                f"lookahead={lookahead} on {factor.members.count:,} members would hold "
+                f"{self._cost():.1e} numbers for a point, and the limit is {_MAX_NUMBERS:.1e}. "
+                "Lower lookahead or num_fantasies, or pass model.resampled(16)."
+            )
+
+    @t_batch_mode_transform()
+    def forward(self, X: Tensor) -> Tensor:
+        """The criterion at each of `... x 1 x d` points."""
+        self._check_points(X)
+        units = self._now.factor.units
+        U = units.inputs(X).reshape(-1, X.shape[-1])
+        logs = torch.cat([self._log_gain(U[part]) for part in slices(len(U), self._cost(), U)])
+        return self._reported(logs.view(X.shape[:-2]) + units.y_scale[0, 0].log())
+
+    def _log_gain(self, U: Tensor) -> Tensor:
+        """With its gradient found at once, so that no chunk's graph outlives the chunk."""
+        now, reward, wants_gradient = self._now, self._reward, U.requires_grad
+        with torch.inference_mode(False), torch.set_grad_enabled(wants_gradient):
+            points = U.detach().clone().requires_grad_(wants_gradient)
+            if self._lookahead is None:
+                value = now.log_mean(reward.log_gain(now, now.forecast(points.unsqueeze(0))))
+            else:
+                value = self._lookahead.log_gain(now, reward, points, self._steps)
+            slopes = torch.autograd.grad(value.sum(), points) if wants_gradient else ()
+        return with_slopes(value.detach(), [U], slopes)
+
+    def _cost(self) -> int:
+        factor = self._now.factor
+        each = sum(pair_cost(0, sites) for sites in factor.blocks[0].functionals.groups)
+        lines = 0 if isinstance(self._reward, BestOutcome) else 4 * (_ANSWERS + 4) ** 2
+        each = factor.members.count * (each + lines)
+        return each if self._lookahead is None else self._lookahead.cost(self._steps, each, lines)
+
+    def _best_observed(self, best_f: float | Tensor | None) -> Tensor:
+        units = self._now.factor.units
+        if best_f is None:
+            values = self.model.train_targets.detach().flatten()
+        else:
+            values = (checked_level(best_f, units.x_scale) - units.y_offset) / units.y_scale
+            if values.numel() > 1:
+                raise ValueError(f"best_f holds {values.numel()} numbers. Give one.")
+        if values.isnan().all():
+            raise ValueError("best_f is None, but the model has observed no value. Give a number.")
+        return (self._sign * values[~values.isnan()]).max().view(1, 1)
+
+    def _best_confident(self, bounds: Tensor | None, limit: Tensor) -> tuple[Tensor, Reward]:
+        """Each member's η, and the reward whose other answers are the most hopeful observations."""
+        now, factor = self._now, self._now.factor
+        box, lengths = (None, None) if bounds is None else shared_box(factor, bounds)
+        data = factor.units.inputs(observed_points(self.model))
+        seen = now.forecast((data if box is None else data.clamp(*box)).unsqueeze(0))
+        # A member that is sure of no point makes do with the ones that it is least unsure of.
+        surest = seen.variance.amin(-1, keepdim=True)
+        limit = torch.where(surest < limit, limit, 1.01 * surest)
+        data = seen.points[0]
+        if box is None or lengths is None:
+            best = data[seen.mean.where(seen.variance < limit, -torch.inf).argmax(-1, True)]
+        else:
+
+            def marginals(U: Tensor) -> tuple[Tensor, Tensor]:
+                mean, variance = factor.marginals(U)
+                return now.sign * mean, variance
+
+            candidates = torch.cat([data, survey_points(factor, box)])
+            best = confident_optimum(marginals, candidates, limit, box, lengths)
+        hope = seen.mean + _HOPE * seen.variance.relu().sqrt()
+        answers = now.forecast(
+            torch.cat([best, data[hope.topk(min(_ANSWERS, len(data))).indices]], -2)
+        )
+        # Rounding must not cost the incumbent its place.
+        limit = limit.maximum(answers.variance[..., :1] * (1 + 1e-6))
+        return answers.mean[..., :1], BestConfidentMean((answers,), limit)
+
+    def _reported(self, log_value: Tensor) -> Tensor:
+        return log_value if self._log else self._level + log_value.exp()
+
+    @property
+    def _incumbent(self) -> Tensor:
+        return self._sign * self._level
+
+    @property
+    def _is_exact(self) -> bool:
+        return self._lookahead is None
+
+    def _for_search(self) -> Self:
+        twin = self._as_log()
+        if self._lookahead is not None:
+            twin._lookahead = replace(self._lookahead, effort=_SEARCH_EFFORT)
+        return twin
+
+    def _for_survey(self) -> Self:
+        if self._lookahead is None:
+            return self
+        twin = self._as_log()
+        twin._lookahead = None
+        return twin
+
+
+def _check_settings(
+    bounds: Tensor | None,
+    best_f: float | Tensor | None,
+    lookahead: int,
+    confidence: float | None,
+    method: str,
+    num_fantasies: int | None,
+) -> None:
+    check_count("lookahead", lookahead, most=MAX_LOOKAHEAD)
+    if num_fantasies is not None:
+        check_count("num_fantasies", num_fantasies, least=4, most=MAX_FANTASIES)
+    if method not in METHODS:
+        raise ValueError(f"method is {method!r}. Choose from {METHODS}.")
+    if lookahead > 1 and bounds is None:
+        raise ValueError("bounds is None, but lookahead chooses later points in it. Pass the box.")
+    if confidence is None and method == "mean":
+        raise ValueError("method 'mean' needs confidence. Pass math.inf to trust every mean.")
+    if confidence is not None and best_f is not None:
+        raise ValueError("best_f and confidence each set the incumbent. Pass one of them.")
