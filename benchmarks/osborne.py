@@ -1,4 +1,4 @@
-"""The test functions of Osborne, Garnett and Roberts (2009), other than GKLS, and their protocol."""
+"""The test functions of Osborne, Garnett and Roberts (2009) but GKLS, and their protocol."""
 
 import math
 from collections.abc import Callable

@@ -14,9 +14,12 @@ from torch.utils._pytree import tree_leaves
 from botorch_deriv import (
     DerivEI,
     DerivGP,
+    ExpectedLoss,
     LogDerivEI,
     constant_liar,
     derivative_posterior,
+    fit_mcmc,
+    fit_quadrature,
     greedy_initial_conditions,
     normal_cdf,
     probability_on_boundary,
@@ -28,6 +31,7 @@ from botorch_deriv import (
     qLogAnalyticEQI,
     qLogAnalyticNoisyEI,
     qLogDerivKG,
+    recommend,
     sync_free,
     truncated_normal_moments,
 )
@@ -39,6 +43,7 @@ from tests.examples import (
     TWICE_DIFFERENTIABLE,
     best_value,
     box,
+    ensemble,
     gradient_gp,
     mixed_gp,
     rand,
@@ -347,3 +352,60 @@ def test_the_liars_and_the_normals_functions_take_their_device_from_the_data(mon
             )
             assert constant_liar(model, bounds, 2, "mix", seed=0).isfinite().all()
     assert_close(actual, with_gradients(both, root))
+
+
+BOX = box(3)
+ON_ENSEMBLES = {
+    "qEI": (partial(qLogAnalyticEI, best_f=1.0, num_points=64), 3),
+    "noisy": (partial(FAMILY["noisy"], num_points=64), 2),
+    "quantile": (FAMILY["quantile"], 2),
+    "DerivEI": (partial(LogDerivEI, best_f=1.0), 1),
+    "d-KG": (partial(qLogDerivKG, bounds=BOX, num_fantasies=8), 2),
+    "directional": (partial(qDirectionalKG, bounds=BOX, num_fantasies=4), 1),
+    "loss": (ExpectedLoss, 1),
+    "two steps": (partial(ExpectedLoss, bounds=BOX, lookahead=2, num_fantasies=4), 1),
+    "confident": (partial(ExpectedLoss, bounds=BOX, confidence=0.3, method="mean"), 1),
+}
+
+
+@pytest.mark.parametrize("name", ON_ENSEMBLES)
+def test_an_ensemble_is_one_more_batch_dimension(name, monkeypatch):
+    (build, q), model = ON_ENSEMBLES[name], gradient_gp(d=3)
+    small, large = ensemble(model, [0.5] * 2), ensemble(model, [0.125] * 8)
+    X, criterion = rand(32, q, 3), build(small)
+    few, many = recorded(criterion, X[:2], monkeypatch), recorded(build(large), X, monkeypatch)
+    assert few.read_backs == many.read_backs == []
+    if name != "noisy":  # Its work depends on how many of the baseline's points are kept.
+        assert few.operations == many.operations
+
+    expected = with_gradients(criterion, X[:4])
+    with sync_free(), torch.device("meta"):
+        assert_close(with_gradients(build(small), X[:4]), expected, rtol=1e-6, atol=1e-6)
+    value, gradient = with_gradients(criterion.to(torch.float32), X[:4].float())
+    assert gradient.isfinite().all()
+    assert_close(value, expected[0].float(), rtol=2e-2, atol=2e-2)
+
+
+@pytest.mark.parametrize(
+    "fit",
+    [partial(fit_mcmc, seed=0, num_steps=2), fit_quadrature, partial(fit_quadrature, num_nodes=4)],
+)
+def test_an_ensemble_is_fitted_on_the_datas_device(fit):
+    X = rand(6, 3)
+    Y = wave(X)[0]
+    model = DerivGP(X, Y, covar_module=KERNELS["isotropic"](), separation=0.4)
+
+    def run():
+        members = fit(model).condition_on_observations(X[:1] / 2, Y[:1]).resampled(3)
+        return members.posterior(X / 3).quantile(X.new_tensor(0.1)), recommend(members, BOX)
+
+    with torch.device("meta"):
+        actual = run()
+    assert_close(actual, run(), rtol=0, atol=0)
+
+
+def test_lookahead_allocates_little():
+    criterion = ExpectedLoss(ensemble(gradient_gp(d=3)), BOX, lookahead=2)
+    with Recorder() as recorder:
+        assert with_gradients(criterion, rand(256, 1, 3))[1].isfinite().all()
+    assert recorder.largest < 2**24

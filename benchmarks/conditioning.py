@@ -1,0 +1,68 @@
+"""Close evaluations as slopes, against the nugget alone, beside an exact GP in 60 digits."""
+
+from statistics import median
+
+import mpmath
+import torch
+from gpytorch.kernels import RBFKernel
+from gpytorch.means import ZeroMean
+from torch import Tensor
+
+from benchmarks.harness import options
+from botorch_deriv import DerivGP
+from botorch_deriv.kernels.functionals import covariance
+
+LENGTH, SPREAD, CLOSE, TESTS = 0.3, 12, 4, 40
+
+
+def function(X: Tensor) -> Tensor:
+    return (4 * X).sin().sum(-1, keepdim=True) + X.prod(-1, keepdim=True)
+
+
+@mpmath.workdps(60)
+def exact_mean(X: Tensor, Y: Tensor, test: Tensor) -> Tensor:
+    def kernel(left: Tensor, right: Tensor) -> mpmath.matrix:
+        a, b = ([mpmath.matrix(row) for row in part.tolist()] for part in (left, right))
+        return mpmath.matrix(
+            [[mpmath.exp(-((mpmath.norm(u - v) / LENGTH) ** 2) / 2) for v in b] for u in a]
+        )
+
+    mean = kernel(test, X) * mpmath.lu_solve(kernel(X, X), mpmath.matrix(Y.tolist()))
+    return X.new_tensor([float(value) for value in mean]).unsqueeze(-1)
+
+
+def measure(
+    X: Tensor, test: Tensor, exact: Tensor, separation: float | None
+) -> tuple[float, float]:
+    """The condition number of what is factorised, at a unit diagonal, and the mean's error."""
+    kernel, Y = RBFKernel().double(), function(X)
+    kernel.lengthscale = X.new_tensor(LENGTH)
+    modules = {"covar_module": kernel, "mean_module": ZeroMean(), "outcome_transform": None}
+    model = DerivGP(X, Y, torch.zeros_like(Y), separation=separation, **modules)
+    factor = model._factor()
+    (block,) = factor.blocks
+    scale = covariance(factor.prior.kernel, block.functionals, block.functionals).diagonal().sqrt()
+    condition = torch.linalg.cond(block.root / scale.unsqueeze(-1)) ** 2
+    return condition.item(), (model.posterior(test).mean - exact).square().mean().sqrt().item()
+
+
+def main() -> None:
+    arguments = options(__doc__, runs=9)
+    print("gap      condition: nugget, slopes    error: nugget, slopes")
+    for gap in (1e-1, 1e-2, 1e-3, 1e-4, 1e-6, 1e-8):
+        rows = []
+        for seed in arguments.seeds:
+            torch.manual_seed(seed)
+            X, test = (torch.rand(n, 2, dtype=torch.float64) for n in (SPREAD, TESTS))
+            steps = torch.nn.functional.normalize(torch.randn(CLOSE, 2, dtype=torch.float64))
+            X, test = torch.cat([X, X[:CLOSE] + gap * LENGTH * steps]), test.to(arguments.device)
+            exact = exact_mean(X := X.to(arguments.device), function(X), test)
+            rows.append(
+                [*measure(X, test, exact, None), *measure(X, test, exact, 1.01 * gap * LENGTH)]
+            )
+        plain, plain_error, slopes, slopes_error = map(median, zip(*rows, strict=True))
+        print(f"{gap:.0e} {plain:20.0e} {slopes:7.0e} {plain_error:16.0e} {slopes_error:7.0e}")
+
+
+if __name__ == "__main__":
+    main()
