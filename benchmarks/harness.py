@@ -19,9 +19,16 @@ from torch import Tensor
 T = TypeVar("T")
 
 
-def options(description: str | None, runs: int | None = None) -> argparse.Namespace:
-    """Parse the command line, keep to one thread, and print what is being measured on."""
-    parser = argparse.ArgumentParser(description=description)
+def options(
+    parser: argparse.ArgumentParser | str | None, runs: int | None = None
+) -> argparse.Namespace:
+    """Parse the command line, keep to one thread, and print what is being measured on.
+
+    Args:
+        parser: One with the script's own arguments, or else its description.
+    """
+    if not isinstance(parser, argparse.ArgumentParser):
+        parser = argparse.ArgumentParser(description=parser)
     parser.add_argument("--device", type=torch.device, default="cpu")
     if runs is not None:
         parser.add_argument("--runs", type=int, default=runs, help="how many seeds")

@@ -27,13 +27,16 @@ from botorch_deriv.optim.suggest import suggest, suggest_with_direction
 from botorch_deriv.optim.ucb_pe import ucb_pe
 from botorch_deriv.tuning.minimize import minimize
 from botorch_deriv.tuning.optimizer import Optimizer
+from botorch_deriv.tuning.parameters import Integer, Real
 
 __all__ = [
     "DerivEI",
     "DerivGP",
     "ExpectedLoss",
+    "Integer",
     "LogDerivEI",
     "Optimizer",
+    "Real",
     "TensorMaternKernel",
     "constant_liar",
     "derivative_posterior",

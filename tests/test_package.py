@@ -29,13 +29,15 @@ DERIV_EI = "model best_f * power method posterior_transform maximize"
 RELEASED = {
     "DerivGP": "train_X train_Y train_Yvar * train_dY train_dYvar directions covar_module "
     "mean_module input_transform outcome_transform ordinary_kriging separation",
-    "Optimizer": "bounds * acquisition hyperparameters noisy seed device",
+    "Optimizer": "bounds * acquisition hyperparameters noisy journal seed device",
+    "Real": "low high log *",
+    "Integer": "low high log *",
     "TensorMaternKernel": "nu ard_num_dims *",
     "derivative_posterior": "model X *",
     "greedy_initial_conditions": "acq_function bounds q num_restarts raw_samples fixed_features "
     "options inequality_constraints equality_constraints * nonlinear_inequality_constraints",
     "minimize": "fun bounds * budget jac x0 batch_size acquisition noisy seed device progress "
-    "hyperparameters",
+    "hyperparameters executor journal callback",
     "qAnalyticEI": QEI,
     "qLogAnalyticEI": QEI,
     "suggest": "acq_function bounds q * seed",

@@ -5,12 +5,13 @@ the scale on which the likelihood is closest to quadratic, so fits take few step
 """
 
 import math
+from collections.abc import Callable
 from functools import partial
 
 import torch
 from gpytorch import Module
 from gpytorch.constraints import GreaterThan
-from gpytorch.kernels import RBFKernel, ScaleKernel
+from gpytorch.kernels import Kernel, RBFKernel, ScaleKernel
 from gpytorch.likelihoods import GaussianLikelihood
 from gpytorch.priors import NormalPrior
 from torch import Tensor
@@ -21,9 +22,11 @@ VALUE_NOISE, GRADIENT_NOISE, NOISE_SPREAD = 1e-3, 1e-2, 3.0
 NOISE_HEADROOM = 10.0
 
 
-def default_kernel(d: int, batch_shape: torch.Size) -> ScaleKernel:
+def default_kernel(
+    d: int, batch_shape: torch.Size, family: Callable[..., Kernel] = RBFKernel
+) -> ScaleKernel:
     """A scaled ARD RBF kernel. Lengthscales grow as √d (Hvarfner, Hellsten and Nardi, 2024)."""
-    base = RBFKernel(ard_num_dims=d, batch_shape=batch_shape, lengthscale_constraint=_above(1e-4))
+    base = family(ard_num_dims=d, batch_shape=batch_shape, lengthscale_constraint=_above(1e-4))
     kernel = ScaleKernel(base, batch_shape=batch_shape, outputscale_constraint=_above(1e-8))
     _log_normal(base, "lengthscale", median=0.2 * math.sqrt(d), spread=1.5)
     _log_normal(kernel, "outputscale", median=1.0, spread=2.0)

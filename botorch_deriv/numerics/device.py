@@ -1,5 +1,6 @@
 """What differs between devices: the cost of reading a value, and the random state."""
 
+import random
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 
 _SYNC_FREE = ContextVar("sync_free", default=False)
+_SEEDS: ContextVar[random.Random | None] = ContextVar("seeds", default=None)
 
 
 @contextmanager
@@ -45,6 +47,20 @@ def seeded(seed: int | None) -> Iterator[None]:
         yield
 
 
+@contextmanager
+def own_seeds(seed: int) -> Iterator[None]:
+    """Make `some_seed` repeat without the global generator, which other threads may be using."""
+    token = _SEEDS.set(random.Random(seed))
+    try:
+        yield
+    finally:
+        _SEEDS.reset(token)
+
+
 def some_seed(seed: int | None = None) -> int:
-    """The given seed, or one from torch's generator."""
-    return int(torch.randint(2**30, (), device="cpu")) if seed is None else int(seed)
+    """The given seed, or the next of `own_seeds`, or one from torch's generator."""
+    if seed is not None:
+        return int(seed)
+    if (source := _SEEDS.get()) is not None:
+        return source.getrandbits(30)
+    return int(torch.randint(2**30, (), device="cpu"))

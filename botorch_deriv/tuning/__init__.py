@@ -1,1 +1,1 @@
-"""Whole runs: the search space, ask and tell, and `minimize`."""
+"""Whole runs: the search space, ask and tell, the journal, and `minimize`."""

@@ -1,46 +1,99 @@
 """What a run has seen, and what it is waiting for."""
 
+from collections.abc import Iterable
+from dataclasses import dataclass
+
 import numpy as np
 
-from botorch_deriv.tuning.space import Array, Space
+from botorch_deriv.tuning.arrays import Array
+from botorch_deriv.tuning.space import Space
 from botorch_deriv.tuning.surrogate import Table
 
 # A told point settles a pending one this close, in shares of the box, as after rounding.
 _SAME_POINT = 1e-3
 
 
-class History:
-    """Points in the user's units. NaN marks a failed value and an unknown partial.
+@dataclass(frozen=True)
+class Record:
+    """One evaluation, in the user's units.
 
-    A point may be asked for with a direction, in the unit cube. Other points' are NaN.
+    Attributes:
+        y: NaN if it failed.
+        gradient: With NaN for each unknown partial.
+        direction: In the unit cube, if the point was asked for with one. Otherwise NaN.
+        error: Why the value or the gradient is missing.
     """
 
+    x: Array
+    y: float
+    gradient: Array
+    direction: Array
+    error: str | None
+
+    @staticmethod
+    def of(x: Array, y: float, gradient: Array, direction: Array, error: str | None) -> "Record":
+        """With whatever is not finite marked as missing."""
+        if not np.isfinite(y):
+            y, error = np.nan, error or f"The value was {y}."
+        gradient = np.where(np.isfinite(gradient) & np.isfinite(y), gradient, np.nan)
+        return Record(x, float(y), gradient, direction, error)
+
+
+class History:
+    """The records as tables, and the pending points."""
+
     def __init__(self, space: Space) -> None:
-        self._space = space
+        self.space = space
         self.X = self.gradients = self.pending = np.empty((0, space.num_inputs))
         self._directions = self._pending_directions = np.empty((0, space.num_axes))
         self.y = np.empty(0)
+        self.errors: dict[int, str] = {}
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    @property
+    def successes(self) -> int:
+        return int(np.isfinite(self.y).sum())
+
+    @property
+    def taken(self) -> Array:
+        """The told points, and then the pending ones."""
+        return np.concatenate([self.X, self.pending])
 
     def expect(self, X: Array, directions: Array) -> None:
         self.pending = np.concatenate([self.pending, X])
         self._pending_directions = np.concatenate([self._pending_directions, directions])
 
-    def record(self, X: Array, y: Array, gradients: Array) -> None:
-        y = np.where(np.isfinite(y), y, np.nan)
-        gradients = np.where(np.isfinite(gradients) & np.isfinite(y)[:, None], gradients, np.nan)
-        directions = [self._settle(point) for point in self._space.to_cube(X)]
-        self.X, self.y = np.concatenate([self.X, X]), np.concatenate([self.y, y])
-        self.gradients = np.concatenate([self.gradients, gradients])
-        self._directions = np.vstack([self._directions, *directions])
+    def direction_of(self, x: Array) -> Array:
+        """That which the point was asked for with."""
+        index = self._pending_index(x)
+        if index is None:
+            return np.full(self.space.num_axes, np.nan)
+        return self._pending_directions[index]
+
+    def add(self, records: Iterable[Record]) -> None:
+        records = list(records)
+        for number, record in enumerate(records, start=len(self)):
+            if record.error is not None:
+                self.errors[number] = record.error
+            if (index := self._pending_index(record.x)) is not None:
+                self.pending = np.delete(self.pending, index, axis=0)
+                self._pending_directions = np.delete(self._pending_directions, index, axis=0)
+        self.X = np.vstack([self.X, *(record.x for record in records)])
+        self.y = np.append(self.y, [record.y for record in records])
+        self.gradients = np.vstack([self.gradients, *(record.gradient for record in records)])
+        self._directions = np.vstack([self._directions, *(record.direction for record in records)])
 
     def known_partials(self) -> list[int]:
         """The cube's axes along which some derivative has been told."""
-        known = np.isfinite(self._space.gradients_to_cube(self.gradients))
+        known = np.isfinite(self.space.gradients_to_cube(self.X, self.gradients))
         return np.flatnonzero(known.any(0)).tolist()
 
-    def table(self, directional: bool) -> Table:
+    def table(self, directional: bool = False) -> Table:
         """The results in the unit cube, with whole gradients or with one derivative a point."""
-        U, gradients = self._space.to_cube(self.X), self._space.gradients_to_cube(self.gradients)
+        U = self.space.to_cube(self.X)
+        gradients = self.space.gradients_to_cube(self.X, self.gradients)
         if not directional:
             return Table(U, self.y, gradients, None)
         known = np.isfinite(gradients)
@@ -51,13 +104,10 @@ class History:
         slopes = np.where(directions.any(-1), np.nansum(directions * gradients, -1), np.nan)
         return Table(U, self.y, slopes[:, None], directions[:, None])
 
-    def _settle(self, point: Array) -> Array:
-        """Stop waiting for the pending point that this one is, and return its direction."""
-        distance = np.abs(self._space.to_cube(self.pending) - point).max(-1)
-        if not np.any(distance <= _SAME_POINT):
-            return np.full_like(point, np.nan)
-        index = distance.argmin()
-        direction = self._pending_directions[index]
-        self.pending = np.delete(self.pending, index, axis=0)
-        self._pending_directions = np.delete(self._pending_directions, index, axis=0)
-        return direction
+    def _pending_index(self, x: Array) -> int | None:
+        """Of the pending point that this one is. Their integers must be equal."""
+        if not len(self.pending):
+            return None
+        gaps = np.abs(self.space.to_cube(self.pending) - self.space.to_cube(x[None]))
+        distance = np.where(self.space.integer_axes & (gaps > 0), np.inf, gaps).max(-1)
+        return int(distance.argmin()) if distance.min() <= _SAME_POINT else None

@@ -1,12 +1,16 @@
 """Calling the user's function, in SciPy's conventions."""
 
+import traceback
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from botorch_deriv.tuning.space import Array, as_array
+from botorch_deriv.tuning.arrays import Array, as_array
+from botorch_deriv.tuning.space import Space
+
+_LONGEST_REASON = 2000
 
 
 @dataclass(frozen=True)
@@ -20,16 +24,33 @@ class Outcome:
 
     value: float = np.nan
     gradient: Array | None = None
-    error: Exception | None = None
+    error: BaseException | None = None
     is_misuse: bool = False
+
+    @property
+    def reason(self) -> str | None:
+        if self.error is None:
+            return None
+        if isinstance(self.error, _RemoteError):
+            return self.error.args[0]
+        text = "".join(traceback.format_exception_only(self.error)).strip()
+        return text[:_LONGEST_REASON]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """An error travels as text. One that did not unpickle would break a pool of workers."""
+        error = self.error
+        if error is not None and not self.is_misuse:
+            error = _RemoteError(self.reason, "".join(traceback.format_exception(error)))
+        return Outcome, (self.value, self.gradient, error, self.is_misuse)
 
 
 @dataclass(frozen=True)
 class Objective:
     """`fun` and `jac`, as a function that returns its failures."""
 
-    fun: Callable[[Array], Any]
-    jac: bool | Callable[[Array], Any] | None
+    fun: Callable[[Any], Any]
+    jac: bool | Callable[[Any], Any] | None
+    space: Space
 
     def __post_init__(self) -> None:
         if not callable(self.fun):
@@ -40,30 +61,51 @@ class Objective:
                 "that returns the gradient, or False. Finite differences would waste the budget."
             )
 
-    def __call__(self, x: Array) -> Outcome:
+    def __call__(self, x: Array, ticket: object = None) -> Outcome:
+        """A ticket makes a call unlike any other. Dask would answer a repeat from its cache."""
         value = np.nan
         try:
-            returned, gradient = self.fun(x.copy()), None
+            returned, gradient = self.fun(self.space.shown(x)), None
             if self.jac and not callable(self.jac) and not _is_failure(returned):
                 returned, gradient = _pair(returned)
             value = _value(returned)
             if not np.isfinite(value):
                 return Outcome(error=ValueError(f"fun returned {returned}."))
             if callable(self.jac):
-                gradient = self.jac(x.copy())
-            return Outcome(value, None if gradient is None else _gradient(gradient, len(x)))
+                gradient = self.jac(self.space.shown(x))
+            return Outcome(value, self._gradient(gradient))
         except _MisuseError as error:
             return Outcome(value, error=TypeError(str(error)), is_misuse=True)
         except Exception as error:
             return Outcome(value, error=error)
+        except KeyboardInterrupt as error:
+            if np.isnan(value):
+                raise
+            return Outcome(value, error=error)  # Only `jac` was cut short.
+
+    def _gradient(self, returned: Any) -> Array:
+        if (numbers := _numbers(returned)).size == self.space.num_inputs:
+            return numbers.reshape(-1)
+        try:
+            return self.space.gradients("the gradient", returned, 1)[0]
+        except (TypeError, ValueError) as error:
+            raise _MisuseError(f"jac: {error}") from None
 
 
 class _MisuseError(Exception):
     """Tells our complaints from a TypeError that the user's function raises."""
 
 
+class _RemoteError(Exception):
+    """A worker's error: its summary and its traceback."""
+
+    def __str__(self) -> str:
+        return f"In a worker:\n{self.args[1]}"
+
+
 def _is_failure(returned: Any) -> bool:
-    return isinstance(returned, float) and not np.isfinite(returned)
+    numbers = np.empty(0) if isinstance(returned, tuple | list) else _numbers(returned)
+    return numbers.size == 1 and not np.isfinite(numbers).any()
 
 
 def _pair(returned: Any) -> tuple[Any, Any]:
@@ -83,16 +125,6 @@ def _value(returned: Any) -> float:
             "If it returns (value, gradient), pass jac=True."
         )
     return numbers.item()
-
-
-def _gradient(returned: Any, d: int) -> Array:
-    numbers = _numbers(returned)
-    if numbers.size != d:
-        raise _MisuseError(
-            f"jac: the gradient must be {d} real numbers, but is {returned!r:.80}. "
-            "Use NaN for a partial that is not known."
-        )
-    return numbers.reshape(d)
 
 
 def _numbers(returned: Any) -> Array:

@@ -1,9 +1,10 @@
 """Ask and tell."""
 
-from collections.abc import Iterator
+import os
+import warnings
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -12,12 +13,16 @@ from scipy.optimize import OptimizeResult
 from botorch_deriv.models.deriv_gp import DerivGP
 from botorch_deriv.models.validation import MAX_ROWS
 from botorch_deriv.numerics.checks import check_count, checked_device
-from botorch_deriv.numerics.device import seeded
-from botorch_deriv.numerics.draws import sobol
-from botorch_deriv.optim.recommend import recommend
-from botorch_deriv.tuning.history import History
-from botorch_deriv.tuning.proposals import ACQUISITIONS, design_size, next_batch, unit_cube
-from botorch_deriv.tuning.space import Array, Space, as_array
+from botorch_deriv.numerics.device import own_seeds
+from botorch_deriv.tuning.arrays import Array, as_array
+from botorch_deriv.tuning.design import design, design_size
+from botorch_deriv.tuning.gradient_check import gradient_errors
+from botorch_deriv.tuning.history import History, Record
+from botorch_deriv.tuning.interrupts import uninterrupted
+from botorch_deriv.tuning.journal import Journal
+from botorch_deriv.tuning.noise_check import looks_noisy, probe, twins_disagree
+from botorch_deriv.tuning.proposals import ACQUISITIONS, Proposer, predicted_best
+from botorch_deriv.tuning.space import Space
 from botorch_deriv.tuning.surrogate import HYPERPARAMETERS, Surrogate, fit_surrogate, integrated
 
 MAX_BATCH = 1024
@@ -26,11 +31,13 @@ MAX_BATCH = 1024
 class Optimizer:
     """Minimise a function that you evaluate yourself, with or without its gradient.
 
-    The first points fill the box. Later ones maximise an acquisition on a `DerivGP`. Results may
+    The first points fill the space. Later ones maximise an acquisition on a `DerivGP`. Results may
     be told in any order, and for points that were never asked for.
 
     Args:
-        bounds: A `(low, high)` pair for each input, or SciPy's `Bounds`. Equal ends fix an input.
+        bounds: A list of parameters, whose points are NumPy vectors, or a dict of named ones, whose
+            points are dicts. Each is a `Real`, an `Integer` or a `(low, high)` pair. SciPy's
+            `Bounds` will do for a list.
         acquisition: "qei" for analytic qEI, "dkg" for d-KG, or "auto", which is "qei".
             "directional" is d-KG that keeps one chosen directional derivative of each gradient.
             "deriv-ei" is `DerivEI`, giving way to EI as often as the minimum is on an edge.
@@ -38,14 +45,19 @@ class Optimizer:
             build each batch one point at a time. "gpgo" is `ExpectedLoss`, or qEI for a batch.
         hyperparameters: "map" fits one set. "mcmc" and "quadrature" average over many, by
             `fit_mcmc` or `fit_quadrature`. None is "quadrature" for "gpgo", and otherwise "map".
-        noisy: If True, points may repeat, and the answer is the posterior mean's minimum.
-        seed: Makes the run repeatable. The global random state is neither used nor changed.
+        noisy: If True, points may repeat, and the answer is the posterior mean's minimum. None
+            finds out from the data, which may take one evaluation beside the best point.
+        journal: The path of a JSON Lines file that keeps every result. Those that it already holds
+            are told at once. It is locked until `close`, or the end of a `with` block.
+        seed: Makes the run repeatable. The global random state is neither used nor changed. None
+            is the journal's, or a fresh one.
         device: Where the model computes. The default is the CPU.
 
     Example:
-        >>> optimizer = Optimizer([(-5, 10), (0, 15)], seed=0)
+        >>> optimizer = Optimizer({"rate": Real(1e-4, 1, log=True), "layers": Integer(1, 4)})
         >>> for x in optimizer.ask(4):
-        ...     optimizer.tell(x, f(x), grad=gradient(x))
+        ...     loss, slope = train(**x)
+        ...     optimizer.tell(x, loss, grad={"rate": slope})
         >>> optimizer.result().x
     """
 
@@ -56,140 +68,205 @@ class Optimizer:
         acquisition: str = "auto",
         hyperparameters: str | None = None,
         noisy: bool | None = None,
+        journal: str | os.PathLike[str] | None = None,
         seed: int | None = None,
         device: torch.device | str | None = None,
     ) -> None:
         self._space = Space(bounds)
-        if acquisition not in ACQUISITIONS:
-            raise ValueError(f"acquisition is {acquisition!r}. Choose from {ACQUISITIONS}.")
-        if hyperparameters not in (None, *HYPERPARAMETERS):
-            raise ValueError(
-                f"hyperparameters is {hyperparameters!r}. Choose from {HYPERPARAMETERS}, or None."
-            )
-        if noisy not in (True, False, None):
-            raise ValueError(f"noisy is {noisy!r}. Pass True or False. The level is learned.")
-        if seed is not None:
-            check_count("seed", seed, least=0)
-        self._entropy = np.random.SeedSequence(seed).entropy
+        check_settings(acquisition, hyperparameters, noisy, seed)
         self._device = checked_device(device)
-        self._acquisition, self._noisy = acquisition, bool(noisy)
+        self._acquisition, self._noisy = acquisition, None if noisy is None else bool(noisy)
         self._method = hyperparameters or ("quadrature" if acquisition == "gpgo" else "map")
+        self._history, self._doubts_gradients = History(self._space), False
         self._last_model: DerivGP | None = None
-        self._history, self._num_designed = History(self._space), 0
+        self._journal = None if journal is None else Journal(journal, self._space)
+        if self._journal is not None:
+            self._history.add(self._journal.records)
+            seed = self._journal.seed if seed is None else seed
+        self._entropy = int(np.random.SeedSequence(seed).entropy)  # type: ignore[arg-type]
 
-    def ask(self, n: int = 1) -> Array:
-        """`n x d` points to evaluate, at most 1,024. They are pending until they are told."""
+    def ask(self, n: int = 1) -> Any:
+        """n points to evaluate, at most 1,024: an `n x d` array, or a list of dicts.
+
+        They are pending until they are told. There are fewer, or none, only when a noise-free run
+        has used up a finite space.
+        """
+        return self._space.shown(self._ask(n))
+
+    def tell(self, x: Any, y: Any, grad: Any = None, *, error: str | None = None) -> None:
+        """Record one result, or one for each of a list of points. A refused call records nothing.
+
+        Args:
+            x: A point inside the bounds, or a list of them.
+            y: The value, or one for each. NaN, an infinity or None marks a failed evaluation.
+            grad: The partials with respect to the parameters as they are given, whatever their
+                scales. It is shaped like `x`, with NaN for an unknown one, or is a dict of any of
+                them, by name or position.
+            error: Why the evaluation failed, to be kept with it.
+        """
+        X, values = self._space.points("x", x), as_array("y", y).reshape(-1)
+        if len(values) != len(X):
+            raise ValueError(
+                f"y has {values.size} values, but x has {len(X)} points. Give one for each."
+            )
+        rows = zip(X, values, self._space.gradients("grad", grad, len(X)), strict=True)
+        reason = None if error is None else str(error)
+        records = [Record.of(*row, self._history.direction_of(row[0]), reason) for row in rows]
+        with uninterrupted():
+            self._save(records)
+            self._history.add(records)
+        self._check_gradients()
+
+    def result(self) -> OptimizeResult:
+        """The answer as `x` and `fun`, with `nfev` and the history `X` and `y`.
+
+        The answer is the best observation or, if `noisy` is True, the posterior mean's minimum.
+        Failed evaluations are NaN in `y`, and `errors` lists each one's reason, or None. Until one
+        succeeds, `x` and `fun` are NaN, and `success` is False.
+        """
+        result = self._best_observed()
+        if self._history.successes < 2:
+            return result
+        if (noisy := self._known_noise()) is None:
+            with self._computing(len(self._history)):
+                noisy = looks_noisy(self._fit(warp=True).model, beyond_doubt=True)
+        if noisy:
+            x, fun = self._predicted_best(warp=False)
+            result.update(x=self._space.shown(x), fun=fun, noisy=True)
+        return result
+
+    def close(self) -> None:
+        """Let go of the journal, so that another run may open it."""
+        if self._journal is not None:
+            self._journal.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _ask(self, n: int) -> Array:
         check_count("n", n, most=MAX_BATCH)
-        history, d = self._history, self._space.num_axes
-        count = len(history.y) + len(history.pending)
+        history, space, noisy = self._history, self._space, self._known_noise()
+        count = len(taken := history.taken)
         if count + n > MAX_ROWS:
             raise ValueError(
                 f"n is {n}, after {count:,} points, but a run holds at most {MAX_ROWS:,}. "
                 "Tell the best points to a new Optimizer."
             )
-        if (
-            count < design_size(d, bool(history.known_partials()))
-            or np.isfinite(history.y).sum() < 2
-        ):
-            X, directions = self._design(n), np.full((n, d), np.nan)
+        if not noisy:
+            n = int(min(n, space.size - len(set(map(tuple, taken)))))
+        is_early = count < design_size(space.num_axes, bool(history.known_partials()))
+        if is_early or history.successes < 2 or not n:
+            X = design(space, taken, n, self._seed(0), bool(noisy))
+            directions = np.full((len(X), space.num_axes), np.nan)
         else:
-            X, directions = self._propose(n, count)
+            with self._computing(count):
+                X, directions = self._propose(n, noisy)
         history.expect(X, directions)
         return X
 
-    def tell(self, x: Any, y: Any, grad: Any = None) -> None:
-        """Record one result, or one for each row of `x`. A refused call records nothing.
-
-        Args:
-            x: `d` numbers, or `n x d`, inside the bounds.
-            y: The value, or n values. NaN, an infinity or None marks a failed evaluation.
-            grad: The gradient, shaped like `x`. NaN marks a partial that is not known.
-        """
-        X, values = self._space.points("x", x), as_array("y", y)
-        if values.size != len(X):
-            raise ValueError(
-                f"y has {values.size} values, but x has {len(X)} points. Give one for each."
-            )
-        gradients = np.full_like(X, np.nan) if grad is None else as_array("grad", grad)
-        if gradients.squeeze().shape != X.squeeze().shape:
-            raise ValueError(
-                f"grad has shape {gradients.shape}, but x has {len(X)} points of {X.shape[1]} "
-                "inputs. Give one partial for each, with NaN where it is not known."
-            )
-        self._history.record(X, values.reshape(-1), gradients.reshape(X.shape))
-
-    def result(self) -> OptimizeResult:
-        """The answer as `x` and `fun`, with `nfev` and the history `X` and `y`.
-
-        The answer is the best observation or, in a noisy run, the posterior mean's minimum.
-        Failed evaluations are NaN in `y`. Until one succeeds, so are `x` and `fun`, and `success`
-        is False.
-        """
-        X, y = self._history.X, self._history.y
-        successes = int(np.isfinite(y).sum())
-        x, fun = np.full(self._space.num_inputs, np.nan), np.nan
-        if self._noisy and successes > 1:
-            x, fun = self._predicted_best()
-        elif successes:
-            x, fun = X[np.nanargmin(y)].copy(), float(np.nanmin(y))
-        return OptimizeResult(
-            x=x,
-            fun=fun,
-            nfev=len(y),
-            X=X.copy(),
-            y=y.copy(),
-            success=successes > 0,
-            message=f"{len(y)} evaluations, of which {len(y) - successes} failed.",
-        )
+    def _propose(self, n: int, noisy: bool | None) -> tuple[Array, Array]:
+        history, model = self._history, self._fit(warp=not noisy).model
+        twin = probe(history, model) if noisy is None else None
+        X, directions = np.empty((0, self._space.num_inputs)), np.empty((0, self._space.num_axes))
+        if twin is not None:
+            X, directions, n = twin, np.full((1, self._space.num_axes), np.nan), n - 1
+        if n:
+            self._last_model = integrated(model, self._method, self._last_model)
+            more = Proposer(self._acquisition, history, bool(noisy)).batch(self._last_model, n)
+            X, directions = np.vstack([X, more[0]]), np.vstack([directions, more[1]])
+        # A model that is sure of a corner asks for it again and again, and would learn nothing.
+        taken = set(map(tuple, history.taken))
+        for x in () if noisy else X:
+            if tuple(x) in taken:
+                x[:] = design(self._space, np.vstack([history.taken, X]), 1, self._seed(0), True)[0]
+            taken.add(tuple(x))
+        return X, directions
 
     def _ask_last(self) -> Array:
         """The point to end on. d-KG leaves it to this one to collect what it has learned."""
         history = self._history
-        if np.isfinite(history.y).sum() > 1:
-            x, _ = self._predicted_best()
-            if not (x == history.X).all(-1).any():
-                return x
-        return self.ask()[0]
+        if history.successes > 1 and not self._known_noise():
+            x, _ = self._predicted_best(warp=True)
+            if not (x == history.taken).all(-1).any():
+                return x[None]
+        return self._ask(1)
 
-    def _design(self, n: int) -> Array:
-        """The next points of the run's one Sobol sequence."""
-        self._num_designed += n
-        like = torch.empty(0, dtype=torch.float64, device="cpu")
-        U = sobol(self._num_designed, self._space.num_axes, self._seed(0), like)
-        return self._space.from_cube(U[-n:].numpy())
+    def _save(self, records: Sequence[Record]) -> None:
+        if self._journal is not None:
+            self._journal.append(records, self._entropy)
 
-    def _propose(self, n: int, step: int) -> tuple[Array, Array]:
-        space, history = self._space, self._history
-        with self._surrogate(step) as surrogate:
-            self._last_model = surrogate.model
-            pending = torch.from_numpy(space.to_cube(history.pending)).to(self._device)
-            batch = next_batch(
-                self._acquisition, surrogate.model, history.known_partials(), pending, n
+    def _check_gradients(self) -> None:
+        """Warn once."""
+        if self._doubts_gradients:
+            return
+        if factors := gradient_errors(self._history.table(), self._space.stretch(self._history.X)):
+            self._doubts_gradients = True
+            listed = ", ".join(f"{self._space.label(i)} by {c:.3g}" for i, c in factors.items())
+            warnings.warn(
+                f"The gradients contradict the values. They would agree if the partials were "
+                f"multiplied: {listed}. Give the gradient of the very value that is minimised, "
+                "with respect to each parameter itself and not its logarithm.",
+                RuntimeWarning,
+                stacklevel=3,
             )
-        U, directions = (part.cpu().numpy() for part in batch)
-        X = space.from_cube(U)
-        # A model that is sure of a corner asks for it again and again, and would learn nothing.
-        known = {tuple(x) for x in (*history.X, *history.pending)}
-        for x in X:
-            if tuple(x) in known and not self._noisy:
-                x[:] = self._design(1)[0]
-            known.add(tuple(x))
-        return X, directions
 
-    def _predicted_best(self) -> tuple[Array, float]:
-        with self._surrogate(len(self._history.y)) as surrogate:
-            point, value = recommend(surrogate.model, unit_cube(surrogate.model), maximize=False)
-        x = self._space.from_cube(point.cpu().numpy()[None])[0]
-        return x, surrogate.lowest + surrogate.span * value.item()
+    def _known_noise(self) -> bool | None:
+        return twins_disagree(self._history.table()) if self._noisy is None else self._noisy
+
+    def _best_observed(self) -> OptimizeResult:
+        history, shown = self._history, self._space.shown
+        x, fun = np.full(self._space.num_inputs, np.nan), np.nan
+        if history.successes:
+            x, fun = history.X[np.nanargmin(history.y)], float(np.nanmin(history.y))
+        failures = len(history) - history.successes
+        return OptimizeResult(
+            x=shown(x),
+            fun=fun,
+            nfev=len(history),
+            X=shown(history.X),
+            y=history.y.copy(),
+            errors=[history.errors.get(index) for index in range(len(history))],
+            noisy=bool(self._noisy),
+            success=history.successes > 0,
+            message=f"{len(history)} evaluations, of which {failures} failed.",
+        )
+
+    def _predicted_best(self, warp: bool) -> tuple[Array, float]:
+        with self._computing(len(self._history)):
+            fit = self._fit(warp)
+            x, mean = predicted_best(
+                integrated(fit.model, self._method, self._last_model), self._space
+            )
+        return x, fit.lowest + fit.span * mean
+
+    def _fit(self, warp: bool) -> Surrogate:
+        """A noisy run must not warp: the mean of a logarithm is not the logarithm of the mean."""
+        table = self._history.table(directional=self._acquisition == "directional")
+        return fit_surrogate(table, self._device, warp)
 
     @contextmanager
-    def _surrogate(self, step: int) -> Iterator[Surrogate]:
-        """A fresh fit, under this step's seed, and with autograd on whatever the caller's mode."""
-        table = self._history.table(directional=self._acquisition == "directional")
-        with seeded(self._seed(step)), torch.inference_mode(False), torch.enable_grad():
-            # The mean of a noisy logarithm is not the logarithm of the mean.
-            fit = fit_surrogate(table, self._device, warp=not self._noisy)
-            yield replace(fit, model=integrated(fit.model, self._method, self._last_model))
+    def _computing(self, step: int) -> Iterator[None]:
+        """Under this step's seed, and with autograd on whatever the caller's mode."""
+        with own_seeds(self._seed(step)), torch.inference_mode(False), torch.enable_grad():
+            yield
 
     def _seed(self, step: int) -> int:
         return int(np.random.SeedSequence(self._entropy, spawn_key=(step,)).generate_state(1)[0])
+
+
+def check_settings(
+    acquisition: str, hyperparameters: str | None, noisy: bool | None, seed: int | None
+) -> None:
+    if acquisition not in ACQUISITIONS:
+        raise ValueError(f"acquisition is {acquisition!r}. Choose from {ACQUISITIONS}.")
+    if hyperparameters not in (None, *HYPERPARAMETERS):
+        raise ValueError(
+            f"hyperparameters is {hyperparameters!r}. Choose from {HYPERPARAMETERS}, or None."
+        )
+    if noisy not in (True, False, None):
+        raise ValueError(f"noisy is {noisy!r}. Pass True, False or None. The level is learned.")
+    if seed is not None:
+        check_count("seed", seed, least=0)

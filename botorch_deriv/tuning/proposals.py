@@ -1,11 +1,14 @@
-"""Where to evaluate next, in the unit cube."""
+"""Where to evaluate next, given a model on the unit cube."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_deriv.acquisition.base import Criterion
 from botorch_deriv.acquisition.deriv_ei import LogDerivEI
 from botorch_deriv.acquisition.directional_kg import qDirectionalKG
 from botorch_deriv.acquisition.expected_loss import ExpectedLoss
@@ -14,9 +17,16 @@ from botorch_deriv.acquisition.multipoint_ei import qLogAnalyticEI
 from botorch_deriv.acquisition.noisy_ei import qLogAnalyticNoisyEI
 from botorch_deriv.models.deriv_gp import DerivGP
 from botorch_deriv.models.snapshot import observed_points
+from botorch_deriv.numerics.device import some_seed
 from botorch_deriv.optim.boundary import probability_on_boundary
 from botorch_deriv.optim.liars import constant_liar, kriging_believer
+from botorch_deriv.optim.recommend import recommend
+from botorch_deriv.optim.scales import variation_lengths
 from botorch_deriv.optim.suggest import suggest, suggest_with_direction
+from botorch_deriv.tuning.arrays import Array
+from botorch_deriv.tuning.history import History
+from botorch_deriv.tuning.rounding import rounded
+from botorch_deriv.tuning.space import Space
 
 _HEURISTICS: dict[str, Callable[..., Tensor]] = {
     "constant-liar": partial(constant_liar, lie="min"),
@@ -27,11 +37,95 @@ ACQUISITIONS = ("auto", "qei", "noisy-qei", "dkg", "directional", "deriv-ei", "g
 # Costs grow as the cube of these, so no more points, or d-KG's numbers, are considered jointly.
 _JOINT_POINTS, _JOINT_NUMBERS = 16, 256
 _BOUNDARY_PATHS = 16  # The estimate only weights a coin, and is unbiased for any number.
+_BEST_OBSERVED = 8
 
 
-def design_size(d: int, has_gradients: bool) -> int:
-    """How many space-filling points come before the model is used."""
-    return min(d + 2, 6) if has_gradients else min(2 * d + 2, 12)
+@dataclass(frozen=True)
+class Proposer:
+    """One of `ACQUISITIONS`, on one history."""
+
+    acquisition: str
+    history: History
+    may_repeat: bool
+
+    def batch(self, model: DerivGP, n: int) -> tuple[Array, Array]:
+        """n points of the space, and their directions, which are NaN unless they are chosen.
+
+        Pending points that do not fit into the joint criterion are taken to turn out as predicted.
+        """
+        space, taken = self.history.space, self.history.taken
+        pending = _in_cube(model, space, self.history.pending)
+        joint, points, directions = self._joint_size(n), [], []
+        for start in range(0, n, joint):
+            q = min(n - start, joint)
+            if (excess := len(pending) + q - joint) > 0:
+                believed, pending = pending[:excess], pending[excess:]
+                model = model.condition_on_observations(believed, _mean(model, believed))
+            U, direction = self._joint_batch(model, pending if len(pending) else None, q, taken)
+            points.append(space.from_cube(U.cpu().numpy()))
+            direction = U.new_full((), torch.nan) if direction is None else direction
+            directions.append(direction.expand_as(U).cpu().numpy())
+            pending, taken = torch.cat([pending, U]), np.vstack([taken, points[-1]])
+        return np.vstack(points), np.vstack(directions)
+
+    def _joint_size(self, n: int) -> int:
+        if self.acquisition in (
+            "constant-liar",
+            "kriging-believer",
+        ):  # They have no joint criterion.
+            is_judged = self.history.space.integer_axes.any()
+            return _JOINT_POINTS if is_judged else n + len(self.history.pending)
+        numbers = 1 + len(self.history.known_partials()) if self.acquisition == "dkg" else 1
+        most = 1 if self.acquisition == "deriv-ei" else _JOINT_POINTS
+        return max(1, min(most, _JOINT_NUMBERS // numbers))
+
+    def _joint_batch(
+        self, model: DerivGP, pending: Tensor | None, q: int, taken: Array
+    ) -> tuple[Tensor, Tensor | None]:
+        space, cube, direction = self.history.space, unit_cube(model), None
+        criterion = self._criterion(model, pending, q)
+        if self.acquisition in _HEURISTICS:
+            U = _HEURISTICS[self.acquisition](model, cube, q, maximize=False, X_pending=pending)
+        elif isinstance(criterion, qDirectionalKG):
+            U, direction, _ = suggest_with_direction(criterion, cube, q)
+        else:
+            U, _ = suggest(criterion, cube, q)
+        if space.integer_axes.any():
+            along = {} if direction is None else {"direction": direction}
+            judge = partial(criterion._for_search().forward, **along)
+            barred = taken[:0] if self.may_repeat else taken
+            lengths = variation_lengths(criterion, cube[1])
+            best = _best_observed(model, space)
+            U = rounded(U, judge, _improvement(model, None), space, best, barred, lengths)
+        return U, direction
+
+    def _criterion(self, model: DerivGP, pending: Tensor | None, q: int) -> Criterion:
+        name, cube, partials = self.acquisition, unit_cube(model), self.history.known_partials()
+        if name == "noisy-qei":
+            baseline = observed_points(model)
+            return qLogAnalyticNoisyEI(model, baseline, maximize=False, X_pending=pending)
+        if name in ("dkg", "directional"):
+            gain = qDirectionalKG if name == "directional" and partials else qLogDerivKG
+            return gain(model, cube, observe=partials, maximize=False, X_pending=pending)
+        if name == "gpgo" and q == 1 and pending is None:
+            return ExpectedLoss(model, best_f=_incumbent(model), maximize=False)
+        if name == "deriv-ei" and _bets_on_interior(model):
+            return LogDerivEI(model, _incumbent(model), method="quadrature", maximize=False)
+        return _improvement(model, pending)
+
+
+def predicted_best(model: DerivGP, space: Space) -> tuple[Array, float]:
+    """The point of the space with the lowest posterior mean, and that mean."""
+    cube = unit_cube(model)
+    U = recommend(model, cube, maximize=False)[0].unsqueeze(0)
+    if space.integer_axes.any():
+
+        def judge(batches: Tensor) -> Tensor:
+            return -_mean(model, batches[:, 0])[:, 0]
+
+        best = _best_observed(model, space)
+        U = rounded(U, judge, judge, space, best, best[:0], 0.3 * cube[1])
+    return space.from_cube(U.cpu().numpy())[0], _mean(model, U).item()
 
 
 def unit_cube(model: DerivGP) -> Tensor:
@@ -39,67 +133,32 @@ def unit_cube(model: DerivGP) -> Tensor:
     return torch.stack([torch.zeros_like(point), torch.ones_like(point)])
 
 
-def next_batch(
-    acquisition: str, model: DerivGP, partials: list[int], pending: Tensor, n: int
-) -> tuple[Tensor, Tensor]:
-    """`n x d` points and as many directions, which are NaN unless the acquisition chooses them.
-
-    Pending points that do not fit into the joint criterion are taken to turn out as predicted.
-    """
-    numbers = 1 + len(partials) if acquisition == "dkg" else 1
-    most = 1 if acquisition == "deriv-ei" else _JOINT_POINTS
-    joint = max(1, min(most, _JOINT_NUMBERS // numbers))
-    if acquisition in ("constant-liar", "kriging-believer"):  # These have no joint criterion.
-        joint = n + len(pending)
-    batches, directions = [], []
-    for start in range(0, n, joint):
-        q = min(n - start, joint)
-        if (excess := len(pending) + q - joint) > 0:
-            believed, pending = pending[:excess], pending[excess:]
-            model = model.condition_on_observations(believed, _mean(model, believed))
-        X, direction = _joint_batch(acquisition, model, partials, pending, q)
-        batches.append(X)
-        directions.append(
-            torch.full_like(X, torch.nan) if direction is None else direction.expand_as(X)
-        )
-        pending = torch.cat([pending, X])
-    return torch.cat(batches), torch.cat(directions)
+def _in_cube(model: DerivGP, space: Space, X: Array) -> Tensor:
+    return observed_points(model).new_tensor(space.to_cube(X))
 
 
-def _joint_batch(
-    acquisition: str, model: DerivGP, partials: list[int], pending: Tensor, q: int
-) -> tuple[Tensor, Tensor | None]:
-    cube, waiting = unit_cube(model), pending if len(pending) else None
-    if acquisition in _HEURISTICS:
-        return _HEURISTICS[acquisition](model, cube, q, maximize=False, X_pending=waiting), None
-    if acquisition == "noisy-qei":
-        noisy = qLogAnalyticNoisyEI(
-            model, observed_points(model), maximize=False, X_pending=waiting
-        )
-        return suggest(noisy, cube, q)[0], None
-    if acquisition in ("auto", "qei", "deriv-ei", "gpgo"):
-        best = _mean(model, observed_points(model)).min()
-        if acquisition == "gpgo" and q == 1 and waiting is None:
-            return suggest(ExpectedLoss(model, best_f=best, maximize=False), cube)[0], None
-        if acquisition == "deriv-ei" and _bets_on_interior(model, cube):
-            interior = LogDerivEI(model, best, method="quadrature", maximize=False)
-            return suggest(interior, cube)[0], None
-        improvement = qLogAnalyticEI(model, best, maximize=False, X_pending=waiting)
-        return suggest(improvement, cube, q)[0], None
-    if acquisition == "directional" and partials:
-        along = qDirectionalKG(model, cube, observe=partials, maximize=False, X_pending=waiting)
-        return suggest_with_direction(along, cube, q)[:2]
-    gain = qLogDerivKG(model, cube, observe=partials, maximize=False, X_pending=waiting)
-    return suggest(gain, cube, q)[0], None
-
-
-def _mean(model: DerivGP, X: Tensor) -> Tensor:
+def _mean(model: DerivGP, U: Tensor) -> Tensor:
     """`n x 1`: the posterior mean, or an ensemble's mixture's."""
-    posterior = model.posterior(X.unsqueeze(-2))
+    posterior = model.posterior(U.unsqueeze(-2))
     return getattr(posterior, "mixture_mean", posterior.mean).squeeze(-2)
 
 
-def _bets_on_interior(model: DerivGP, cube: Tensor) -> bool:
+def _incumbent(model: DerivGP) -> Tensor:
+    return _mean(model, observed_points(model)).min()
+
+
+def _best_observed(model: DerivGP, space: Space) -> Array:
+    U = observed_points(model)
+    return space.from_cube(U[_mean(model, U)[:, 0].argsort()[:_BEST_OBSERVED]].cpu().numpy())
+
+
+def _improvement(model: DerivGP, pending: Tensor | None) -> Criterion:
+    return qLogAnalyticEI(model, _incumbent(model), maximize=False, X_pending=pending)
+
+
+def _bets_on_interior(model: DerivGP) -> bool:
     """True as often as the minimum is inside. The other steps use EI, which sees the edges."""
-    chance = probability_on_boundary(model, cube, maximize=False, num_paths=_BOUNDARY_PATHS)
-    return bool(torch.rand_like(chance) >= chance)
+    chance = probability_on_boundary(
+        model, unit_cube(model), maximize=False, num_paths=_BOUNDARY_PATHS, seed=some_seed()
+    )
+    return np.random.default_rng(some_seed()).random() >= chance.item()

@@ -1,19 +1,25 @@
 """The model behind a run: a `DerivGP` of the objective, on the scale that suits it best."""
 
 from collections.abc import Iterator
+from copy import deepcopy
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
+from botorch.exceptions import ModelFittingError
 from botorch.fit import fit_gpytorch_mll
+from gpytorch.kernels import MaternKernel
 from gpytorch.mlls import ExactMarginalLogLikelihood
 
+from botorch_deriv.models.defaults import default_kernel
 from botorch_deriv.models.deriv_gp import DerivGP
 from botorch_deriv.models.ensemble import Ensemble
 from botorch_deriv.models.mcmc import fit_mcmc
 from botorch_deriv.models.quadrature import fit_quadrature
-from botorch_deriv.numerics.device import some_seed
-from botorch_deriv.tuning.space import Array
+from botorch_deriv.numerics.device import seeded, some_seed
+from botorch_deriv.tuning.arrays import Array
 
 HYPERPARAMETERS = ("map", "mcmc", "quadrature")
 # Past this many rows the hyperparameters are well known, and an ensemble takes minutes.
@@ -73,6 +79,28 @@ def _has_slopes(model: DerivGP) -> bool:
     return bool(model._kept.observed()[:, 1:].any())
 
 
+def exact_twin(model: DerivGP, is_rough: bool) -> DerivGP:
+    """A model of the same data whose values have no noise, with a Matérn kernel if it is rough."""
+    data, kernel = model._data, deepcopy(model.covar_module)
+    if is_rough:
+        with torch.device(data.X.device):
+            kernel = default_kernel(data.X.shape[-1], torch.Size(), partial(MaternKernel, 1.5))
+    slopes: dict[str, Any] = {"train_dY": data.dY, "directions": data.directions}
+    return DerivGP(data.X, data.Y, torch.zeros_like(data.Y), covar_module=kernel, **slopes)
+
+
+def fit_likelihood(model: DerivGP) -> float:
+    """Fit the model, and return its log likelihood."""
+    mll = ExactMarginalLogLikelihood(model.likelihood, model)
+    try:
+        fit_gpytorch_mll(mll, max_attempts=1)
+    except ModelFittingError:
+        with seeded(some_seed()):  # Further attempts start from the global generator's draws.
+            fit_gpytorch_mll(mll)
+    with torch.no_grad():
+        return model._log_likelihood().item()
+
+
 def _warps(y: Array, shares: tuple[float, ...]) -> Iterator[tuple[Array, Array]]:
     """Scales for values from 0 to 1, each with its derivative there.
 
@@ -89,7 +117,7 @@ def _fit(table: Table, stretch: Array, device: torch.device) -> tuple[DerivGP, f
     X, y, dY = (torch.from_numpy(part).to(device) for part in (table.U, table.y, table.slopes))
     directions = None if table.directions is None else torch.from_numpy(table.directions).to(device)
     model = DerivGP(X, y.unsqueeze(-1), train_dY=dY, directions=directions)
-    fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+    fit_likelihood(model)
     # A point's value and each of its derivatives are stretched by the same factor.
     rows = 1 + np.isfinite(table.slopes).sum(-1)
     log_jacobian = rows @ np.log(stretch / model.outcome_transform.stdvs.item())

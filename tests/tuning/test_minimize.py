@@ -1,4 +1,5 @@
 import random
+import signal
 
 import numpy as np
 import pytest
@@ -47,6 +48,7 @@ def test_a_quadratic_is_solved_in_any_units(x_offset, x_unit, y_offset, y_unit, 
         {"batch_size": 4, "acquisition": "constant-liar"},
         {"batch_size": 4, "acquisition": "liar-mix"},
         {"batch_size": 4, "acquisition": "kriging-believer"},
+        {"fun": lambda x: quadratic(x)[0], "jac": False, "acquisition": "gpgo"},
     ],
 )
 def test_values_alone_some_partials_and_batches(arguments):
@@ -78,6 +80,30 @@ def criteria_used(monkeypatch):
 
     monkeypatch.setattr(proposals, "suggest", recording)
     return names
+
+
+@pytest.mark.parametrize(
+    ("acquisition", "hyperparameters"),
+    [
+        *((name, "quadrature") for name in proposals.ACQUISITIONS[1:]),
+        ("gpgo", "mcmc"),
+        ("dkg", "mcmc"),
+    ],
+)
+def test_any_acquisition_takes_an_ensemble(acquisition, hyperparameters, monkeypatch):
+    monkeypatch.setattr("botorch_deriv.models.quadrature._NODES", 8)
+    sizes, batch = [], proposals.Proposer.batch
+    monkeypatch.setattr(
+        proposals.Proposer, "batch", lambda s, m, n: sizes.append(len(m.weights)) or batch(s, m, n)
+    )
+    result = run(budget=9, batch_size=2, acquisition=acquisition, hyperparameters=hyperparameters)
+    assert min(sizes) > 1
+    assert result.fun < 1e-2 * RANGE
+
+
+def test_gpgo_is_the_expected_loss_and_for_a_batch_qei(criteria_used):
+    run(budget=7, batch_size=2, acquisition="gpgo")
+    assert criteria_used == ["qLogAnalyticEI", "ExpectedLoss"]
 
 
 @pytest.mark.parametrize("arguments", [{}, {"batch_size": 3}])
@@ -183,6 +209,7 @@ def test_failures_are_recorded_and_avoided(failure):
     with pytest.warns(RuntimeWarning, match="At x = "):
         result = run(lambda x: failure() if x[0] < -0.3 else quadratic(x), budget=20)
     assert np.array_equal(np.isnan(result.y), result.X[:, 0] < -0.3)
+    assert [error is not None for error in result.errors] == np.isnan(result.y).tolist()
     assert np.isnan(result.y[4:]).mean() < 0.35  # What random points would give.
     assert result.fun < 1e-3 * RANGE
 
@@ -247,6 +274,11 @@ def test_a_function_of_the_wrong_form_is_refused_at_once(arguments, message):
         ({"jac": "2-point"}, "jac"),
         ({"acquisition": "best"}, "acquisition"),
         ({"noisy": 0.3}, "noisy"),
+        ({"hyperparameters": "nuts"}, "hyperparameters"),
+        ({"executor": 4}, "executor"),
+        ({"callback": "print"}, "callback"),
+        ({"journal": 3}, "journal"),
+        ({"journal": "."}, "journal"),
         ({"seed": 1.5}, "seed"),
         ({"device": "abacus"}, "device"),
         ({"device": "cuda:99"}, "device"),
@@ -258,3 +290,44 @@ def test_bad_arguments_cost_no_evaluation(arguments, message):
     with pytest.raises((ValueError, TypeError), match=message):
         run(calls.append, **arguments)
     assert calls == []
+
+
+def stop_by_raising(result):
+    if result.nfev == 3:
+        raise StopIteration
+
+
+@pytest.mark.parametrize("callback", [stop_by_raising, lambda result: result.nfev == 3])
+def test_the_callback_can_end_the_run(callback):
+    result = run(callback=callback, batch_size=4)
+    assert result.nfev == 3
+    assert "callback" in result.message
+
+
+def test_the_callback_sees_each_result_and_its_error_loses_none():
+    seen = []
+    with pytest.raises(ZeroDivisionError) as caught:
+        run(callback=lambda result: seen.append(result.fun) or 1 / (3 - result.nfev))
+    assert seen == np.minimum.accumulate(caught.value.result.y).tolist()
+    assert len(seen) == 3
+
+
+@pytest.mark.parametrize("where", ["fun", "jac", "model"])
+def test_ctrl_c_returns_everything_so_far(where, monkeypatch):
+    calls = []
+
+    def interrupted(place, function):
+        def wrapped(*arguments):
+            if place == where and len(calls) >= 4:
+                signal.raise_signal(signal.SIGINT)
+            return function(*arguments)
+
+        return wrapped
+
+    monkeypatch.setattr(proposals, "suggest", interrupted("model", proposals.suggest))
+    fun = interrupted("fun", lambda x: calls.append(x) or quadratic(x)[0])
+    with pytest.warns(RuntimeWarning, match="Interrupted"):
+        result = run(fun, jac=interrupted("jac", lambda x: quadratic(x)[1]))
+    assert np.array_equal(result.X, calls)
+    assert result.fun == result.y.min()
+    assert result.message.startswith("Interrupted. 4 evaluations")

@@ -1,0 +1,30 @@
+"""Users' numbers, in whatever they come in."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+
+
+def as_array(name: str, value: Any) -> Array:
+    """A float64 copy of numbers in any nest of lists, arrays and tensors. None becomes NaN."""
+    try:
+        return np.array(_without_tensors(value), dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"{name} must be real numbers, in a list, an array or a tensor with rows of equal "
+            f"length, but is {value!r:.80}."
+        ) from error
+
+
+def _without_tensors(value: Any) -> Any:
+    if isinstance(value, torch.Tensor):
+        return value.tolist()
+    if isinstance(value, list | tuple):
+        return [_without_tensors(item) for item in value]
+    if np.iscomplexobj(value):
+        raise TypeError("NumPy would drop the imaginary part.")
+    return value

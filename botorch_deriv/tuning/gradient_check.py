@@ -1,0 +1,82 @@
+"""Noticing gradients that plainly contradict the values.
+
+Between two near points, `Δy ≈ Σ_k ḡ_k Δx_k` for their mean gradient ḡ, and exactly so on a
+quadratic. The changes are regressed on those terms, whose coefficients should be 1. Noise, or
+points too far apart, make the fit poor, and then nothing is said.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.spatial.distance import cdist
+from scipy.special import stdtrit
+
+from botorch_deriv.tuning.arrays import Array
+from botorch_deriv.tuning.surrogate import Table
+
+_LAST_POINTS, _SPARE_PAIRS = 128, 4
+_TOLERATED = (0.55, 1.8)  # Of a coefficient.
+_MISFIT, _CHANCE = 0.3, 1e-4
+
+
+def gradient_errors(table: Table, stretch: Array) -> dict[int, float]:
+    """For each axis whose partials are plainly wrong, the typical factor that would mend them.
+
+    Args:
+        stretch: What the chain rule has multiplied each partial by, for its log scale. A user who
+            has applied that rule already is out by a factor that varies.
+    """
+    given = np.isfinite(table.slopes)
+    axes = given.sum(0) > given.any(-1).sum() / 2
+    rows = np.flatnonzero(given[:, axes].all(-1) & np.isfinite(table.y))[-_LAST_POINTS:]
+    if not axes.any() or len(rows) <= _SPARE_PAIRS:
+        return {}
+    U, y, slopes, stretch = table.U[rows], table.y[rows], table.slopes[rows], stretch[rows]
+    i, j = _near_pairs(U)
+    steps, readings = U[i] - U[j], (slopes, slopes * np.median(stretch, axis=0) / stretch)
+    # An axis with no partial is allowed a parabola.
+    others = np.hstack([steps[:, ~axes], (steps * (U[i] + U[j]))[:, ~axes]])
+    each = [(0.5 * (reading[i] + reading[j]) * steps)[:, axes] for reading in readings]
+    for count in (len(i), len(i) // 2, len(i) // 4):
+        # The first of these that explains the changes has the say.
+        for terms in (each[0], each[0].sum(-1, keepdims=True), each[1]):
+            factors = _wrong_factors((y[i] - y[j])[:count], terms[:count], others[:count])
+            if factors is not None:
+                named = zip(np.flatnonzero(axes), np.broadcast_to(factors, axes.sum()), strict=True)
+                if errors := {int(axis): float(c) for axis, c in named if np.isfinite(c)}:
+                    return errors
+                break
+    return {}
+
+
+def _near_pairs(U: Array) -> NDArray[np.int_]:
+    """Each point with its nearest earlier one, closest first. No change follows from the others."""
+    distances = np.where(np.tri(len(U), k=-1, dtype=bool), cdist(U, U), np.inf)
+    shortest = distances.min(-1)
+    later = [i for i in shortest.argsort(kind="stable") if 0 < shortest[i] < np.inf]
+    return np.array([later, distances.argmin(-1)[later]], dtype=int)
+
+
+def _wrong_factors(changes: Array, terms: Array, others: Array) -> Array | None:
+    """The terms' coefficients where they are surely neither 1 nor 0, or None for a poor fit."""
+    design, width = np.hstack([terms, others]), terms.shape[-1]
+    if (freedom := len(design) - design.shape[-1]) < _SPARE_PAIRS:
+        return None
+    with np.errstate(all="ignore"):
+        # Every pair counts alike, however small its changes. Each column's size is divided out.
+        sizes = np.median(np.abs(design), axis=0)
+        sizes = np.where(sizes > 0, sizes, np.abs(design).mean(0))
+        weights = 1 / np.linalg.norm(design / sizes, axis=-1)
+        design, changes = design / sizes * weights[:, None], changes * weights
+        scale = np.abs(changes).max()
+        changes = changes / scale
+    if not (np.isfinite(design).all() and np.isfinite(changes).all()):
+        return None
+    inverse = np.linalg.pinv(design)
+    fit = inverse @ changes
+    misfit = np.linalg.norm(changes - design @ fit) / np.sqrt(freedom)
+    if np.linalg.matrix_rank(design) < len(fit) or misfit > _MISFIT * np.median(np.abs(changes)):
+        return None
+    margins = -stdtrit(freedom, _CHANCE) * misfit * np.linalg.norm(inverse, axis=-1)
+    factors, margins = ((part * scale / sizes)[:width] for part in (fit, margins))
+    is_off = (factors + margins < _TOLERATED[0]) | (factors - margins > _TOLERATED[1])
+    return np.where(is_off & (np.abs(factors) > margins), factors, np.nan)

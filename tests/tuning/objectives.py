@@ -1,0 +1,43 @@
+"""Objectives that other processes can import."""
+
+import os
+import time
+from pathlib import Path
+
+import numpy as np
+
+
+def bowl(x):
+    return float(np.sum((x - 0.3) ** 2)), 2 * (x - 0.3)
+
+
+class AwkwardError(Exception):
+    """Pickles, but does not unpickle."""
+
+    def __init__(self, code, text):
+        super().__init__(f"{text} {code}")
+
+
+def fails_on_the_left(x):
+    if x[0] < 0.25:
+        raise AwkwardError(7, "diverged with code")
+    return bowl(x)
+
+
+def crashes_on_the_left(x):
+    if x[0] < 0.25:
+        os._exit(1)
+    return bowl(x)
+
+
+def kills_its_worker_once(folder, x):
+    """The fifth call ends its process, as a lost machine would."""
+    for number in range(100):
+        try:
+            (Path(folder) / str(number)).touch(exist_ok=False)
+        except FileExistsError:
+            continue
+        if number == 4:
+            os._exit(1)
+        time.sleep(0.05)
+        return bowl(x)
