@@ -1,7 +1,11 @@
 """Bayesian optimisation with derivatives, for BoTorch.
 
-The names below are the whole public interface. Every submodule is private.
+The names below are the whole public interface, with those that need an extra, which are imported on
+first use. Every submodule is private.
 """
+
+from importlib import import_module as _import_module
+from typing import Any as _Any
 
 from botorch_deriv.acquisition.deriv_ei import DerivEI, LogDerivEI
 from botorch_deriv.acquisition.directional_kg import qDirectionalKG
@@ -64,3 +68,25 @@ __all__ = [
     "truncated_normal_moments",
     "ucb_pe",
 ]
+
+# Each name's module, and the extra that it needs. `import *` leaves them out.
+_EXTRAS = {
+    "OptunaSampler": ("integrations.optuna_sampler", "optuna"),
+    "ax_strategy": ("integrations.ax_strategy", "ax"),
+    "register_with_ax": ("integrations.ax_registry", "ax"),
+    "plot_acquisition": ("plotting.surfaces", "plot"),
+    "plot_convergence": ("plotting.convergence", "plot"),
+    "plot_posterior": ("plotting.surfaces", "plot"),
+}
+
+
+def __getattr__(name: str) -> _Any:
+    if name not in _EXTRAS:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    module, extra = _EXTRAS[name]
+    try:
+        return getattr(_import_module(f"{__name__}.{module}"), name)
+    except ModuleNotFoundError as error:
+        raise ModuleNotFoundError(
+            f"{name} needs {error.name}. Run: pip install 'botorch-deriv[{extra}]'", name=error.name
+        ) from error

@@ -60,6 +60,13 @@ RELEASED = {
     "fit_mcmc": "model num_samples seed * num_steps warm_start",
     "fit_quadrature": "model bounds * grid num_nodes seed",
     "ExpectedLoss": "model bounds * best_f lookahead confidence method num_fantasies maximize",
+    "OptunaSampler": "* acquisition hyperparameters noisy seed device independent_sampler "
+    "gradient_attr",
+    "ax_strategy": "client gradients * acquisition acquisition_options seed",
+    "register_with_ax": "*",
+    "plot_convergence": "results * optimum ax",
+    "plot_posterior": "model bounds * deviation resolution ax",
+    "plot_acquisition": "acq_function bounds * resolution ax",
     "DerivEI": DERIV_EI,
     "LogDerivEI": DERIV_EI,
     "probability_on_boundary": "model bounds * maximize num_paths seed",
@@ -67,7 +74,7 @@ RELEASED = {
 
 
 def test_released_signatures_stand():
-    assert set(botorch_deriv.__all__) == set(RELEASED)
+    assert {*botorch_deriv.__all__, *botorch_deriv._EXTRAS} == set(RELEASED)
     for name, signature in RELEASED.items():
         positional, keywords = map(str.split, signature.split("*"))
         actual = list(inspect.signature(getattr(botorch_deriv, name)).parameters)

@@ -61,7 +61,9 @@ class History:
         """The told points, and then the pending ones."""
         return np.concatenate([self.X, self.pending])
 
-    def expect(self, X: Array, directions: Array) -> None:
+    def expect(self, X: Array, directions: Array | None = None) -> None:
+        if directions is None:
+            directions = np.full((len(X), self.space.num_axes), np.nan)
         self.pending = np.concatenate([self.pending, X])
         self._pending_directions = np.concatenate([self._pending_directions, directions])
 

@@ -159,8 +159,7 @@ class Optimizer:
             n = int(min(n, space.size - len(set(map(tuple, taken)))))
         is_early = count < design_size(space.num_axes, bool(history.known_partials()))
         if is_early or history.successes < 2 or not n:
-            X = design(space, taken, n, self._seed(0), bool(noisy))
-            directions = np.full((len(X), space.num_axes), np.nan)
+            X, directions = design(space, taken, n, self._seed(0), bool(noisy)), None
         else:
             with self._computing(count):
                 X, directions = self._propose(n, noisy)

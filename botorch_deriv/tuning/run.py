@@ -68,7 +68,7 @@ class Run:
         room = min(self.batch_size - busy, left)
         if room > 0 and self._starts:
             X, self._starts = np.array(self._starts[:room]), self._starts[room:]
-            optimizer._history.expect(X, np.full((len(X), optimizer._space.num_axes), np.nan))
+            optimizer._history.expect(X)
             self._submit(X)
             self._refill()
         elif (count := min(room, left - saves_one)) > 0:

@@ -1,5 +1,6 @@
 """Objectives that other processes can import."""
 
+import itertools
 import os
 import time
 from pathlib import Path
@@ -32,12 +33,13 @@ def crashes_on_the_left(x):
 
 def kills_its_worker_once(folder, x):
     """The fifth call ends its process, as a lost machine would."""
-    for number in range(100):
+    for number in itertools.count():
         try:
             (Path(folder) / str(number)).touch(exist_ok=False)
         except FileExistsError:
             continue
-        if number == 4:
-            os._exit(1)
-        time.sleep(0.05)
-        return bowl(x)
+        break
+    if number == 4:
+        os._exit(1)
+    time.sleep(0.05)
+    return bowl(x)

@@ -1,0 +1,94 @@
+"""An Ax generation strategy that learns from gradients."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from ax.adapter.registry import Generators, MBM_X_trans
+from ax.adapter.transforms.derelativize import Derelativize
+from ax.core import Experiment, Metric, RangeParameter
+from ax.generation_strategy.generation_node import GenerationNode
+from ax.generation_strategy.generation_strategy import GenerationStrategy
+from ax.generation_strategy.generator_spec import GeneratorSpec
+from ax.generation_strategy.transition_criterion import MinTrials
+from ax.generators.torch.botorch_modular.surrogate import SurrogateSpec
+from ax.generators.torch.botorch_modular.utils import ModelConfig
+
+from botorch_deriv.acquisition.noisy_ei import qLogAnalyticNoisyEI
+from botorch_deriv.integrations.ax_registry import register_with_ax
+from botorch_deriv.models.deriv_gp import DerivGP
+from botorch_deriv.tuning.design import design_size
+
+_SEARCH = {"num_restarts": 8, "raw_samples": 256}
+
+
+def ax_strategy(
+    client: Any,
+    gradients: Mapping[str, str] | None = None,
+    *,
+    acquisition: type = qLogAnalyticNoisyEI,
+    acquisition_options: Mapping[str, Any] | None = None,
+    seed: int | None = None,
+) -> GenerationStrategy:
+    """Sobol points, and then Ax's modular generator on a `DerivGP`.
+
+    Ax's outcome transforms are off, since they would rescale values and gradients apart.
+
+    Args:
+        client: An Ax `Client` or `Experiment`, whose parameters and objective are configured.
+        gradients: For any range parameters, the name of the metric that holds the objective's
+            partial derivative, in the parameter's own units. They are added as tracking metrics.
+        acquisition: A class of ours other than `qDirectionalKG`, or one of BoTorch's.
+        acquisition_options: Its keyword arguments.
+        seed: For the Sobol points.
+
+    Example:
+        >>> client.set_generation_strategy(ax_strategy(client, {"rate": "dloss_drate"}))
+    """
+    register_with_ax()
+    experiment = client if isinstance(client, Experiment) else client._experiment
+    options = _gradient_options(experiment, gradients) if gradients else {}
+    generator = GeneratorSpec(
+        Generators.BOTORCH_MODULAR,
+        generator_kwargs={
+            "surrogate_spec": SurrogateSpec([ModelConfig(DerivGP, model_options=options)]),
+            "botorch_acqf_class": acquisition,
+            "botorch_acqf_options": dict(acquisition_options or {}),
+            "transforms": [*MBM_X_trans, Derelativize],
+        },
+        generator_gen_kwargs={"model_gen_options": {"optimizer_kwargs": dict(_SEARCH)}},
+    )
+    size = design_size(len(experiment.search_space.tunable_parameters), bool(gradients))
+    enough = [
+        MinTrials(size, transition_to="DerivGP", use_all_trials_in_exp=True),
+        MinTrials(
+            2, transition_to="DerivGP", use_all_trials_in_exp=True, count_only_trials_with_data=True
+        ),
+    ]
+    sobol = GeneratorSpec(Generators.SOBOL, generator_kwargs={"seed": seed})
+    nodes = [
+        GenerationNode("Sobol", [sobol], transition_criteria=enough),
+        GenerationNode("DerivGP", [generator]),
+    ]
+    return GenerationStrategy(name="Sobol+DerivGP", nodes=nodes)
+
+
+def _gradient_options(experiment: Experiment, gradients: Mapping[str, str]) -> dict[str, Any]:
+    """As plain JSON, which Ax saves with the strategy."""
+    config, parameters = experiment.optimization_config, experiment.search_space.parameters
+    if config is None or len(config.objective.metric_names) != 1:
+        raise ValueError("gradients are those of one objective metric. Configure that first.")
+    allowed = [
+        n for n, p in parameters.items() if isinstance(p, RangeParameter) and not p.logit_scale
+    ]
+    if unknown := [name for name in gradients if name not in allowed]:
+        raise ValueError(
+            f"gradients names {unknown}, but the ranges on a linear or log scale are {allowed}. "
+            "Map each parameter's name to its metric's."
+        )
+    for metric in gradients.values():
+        if metric not in experiment.metrics:
+            experiment.add_metric(Metric(metric))
+    return {
+        "partials": {config.objective.metric_names[0]: dict(gradients)},
+        "log10": [name for name in gradients if parameters[name].log_scale],
+    }

@@ -1,0 +1,115 @@
+import logging
+
+import numpy as np
+import pytest
+import torch
+from ax.api.client import Client
+from ax.api.configs import RangeParameterConfig
+from botorch.acquisition import qLogNoisyExpectedImprovement
+from botorch.exceptions import UnsupportedError
+from torch.testing import assert_close
+
+import botorch_deriv
+from botorch_deriv import DerivGP, ax_strategy, derivative_posterior, register_with_ax
+from tests.oracles.dice import DATA
+
+logging.getLogger("ax").setLevel(logging.ERROR)
+GRADIENTS = {"rate": "by_rate", "mix": "by_mix"}
+
+
+def results(rate, mix, sign=1):
+    decades = np.log10(rate) + 4
+    value, by_rate = 50 + decades**2 + 2 * (mix - 0.5) ** 2, 2 * decades / (rate * np.log(10))
+    return {"loss": sign * value, "by_rate": sign * by_rate, "by_mix": sign * 4 * (mix - 0.5)}
+
+
+def started(objective="-loss", constraints=None, gradients=GRADIENTS, **settings):
+    client = Client(random_seed=0)
+    client.configure_experiment(
+        [
+            RangeParameterConfig("rate", (1e-6, 1), "float", scaling="log"),
+            RangeParameterConfig("mix", (-1, 1), "float"),
+        ]
+    )
+    client.configure_optimization(objective, constraints)
+    client.set_generation_strategy(ax_strategy(client, gradients, seed=0, **settings))
+    for _ in range(4):
+        step(client, sign=1 if objective.startswith("-") else -1)
+    return client
+
+
+def step(client, n=1, sign=1):
+    trials = client.get_next_trials(n)
+    for index, x in trials.items():
+        client.complete_trial(index, results(**x, sign=sign))
+    return [results(**x)["loss"] - 50 for x in trials.values()]
+
+
+def acquisition_of(client):
+    return client._generation_strategy.adapter.generator._acquisition.acqf
+
+
+@pytest.mark.parametrize(("objective", "sign"), [("-loss", 1), ("loss", -1)])
+def test_gradients_reach_the_model_by_the_chain_rule(objective, sign):
+    client = started(objective)
+    assert min(step(client, 2, sign) + step(client, 1, sign)) < 0.02
+    model = acquisition_of(client).model
+    X = model._data.X
+    expected = sign * torch.stack([2 * (X[:, 0] + 4), 4 * (X[:, 1] - 0.5)], -1)
+    assert type(model) is DerivGP
+    assert_close(model._data.dY, expected)
+    assert_close(derivative_posterior(model, X).mean[:, 1:], expected, rtol=0, atol=0.1)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "qLogAnalyticEI",
+        "qAnalyticPI",
+        "qLogAnalyticEQI",
+        "qLogDerivKG",
+        "LogDerivEI",
+        "ExpectedLoss",
+    ],
+)
+def test_each_kind_of_acquisition_is_saved_loaded_and_run_with_a_pending_trial(name, tmp_path):
+    client = started(acquisition=getattr(botorch_deriv, name), gradients={"mix": "by_mix"})
+    client.attach_trial({"rate": 0.5, "mix": -0.9})
+    client.save_to_json_file(path := str(tmp_path / "client.json"))
+    client = Client.load_from_json_file(path)
+    step(client)
+    criterion = acquisition_of(client)
+    assert (type(criterion).__name__, criterion.maximize) == (name, False)
+    assert criterion._num_pending + len(criterion.model._data.X) == 5
+    assert criterion.model._data.observed()[:4].tolist() == [[True, False, True]] * 4
+
+
+def test_missing_partials_repeats_and_known_noise():
+    client = started()
+    for partial in (None, 7.0, 9.0):
+        data = {"loss": 52.0} | ({} if partial is None else {"by_mix": partial})
+        client.complete_trial(client.attach_trial({"rate": 0.5, "mix": 0.0}), data)
+    step(client)
+    dY = acquisition_of(client).model._data.dY[4:]
+    assert dY[:, 0].isnan().all()
+    assert sorted(dY[:, 1].nan_to_num(0.0).tolist()) == [0, 7, 9]
+
+
+def test_a_saved_client_of_format_version_1_opens():
+    register_with_ax()
+    client = Client.load_from_json_file(str(DATA / "ax_client_v1.json"))
+    step(client)
+    data = acquisition_of(client).model._data
+    assert_close(data.dY[:, 0], 2 * (data.X[:, 0] + 4))
+
+
+def test_a_constraint_is_refused_by_ours_and_met_by_botorchs():
+    with pytest.raises(UnsupportedError, match="outcome constraint"):
+        step(started(constraints=["by_mix <= 1"]))
+    client = started(constraints=["by_mix <= 1"], acquisition=qLogNoisyExpectedImprovement)
+    assert np.isfinite(step(client))
+
+
+def test_an_unknown_parameter_is_refused():
+    with pytest.raises(ValueError, match=r"gradients names \['by_mix'\]"):
+        started(gradients={"by_mix": "mix"})
