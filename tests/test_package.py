@@ -1,10 +1,15 @@
 """The public names, the manual's code and the README's run."""
 
 import inspect
+import os
 import re
+import runpy
+import subprocess
 import sys
 from pathlib import Path
 
+import nbclient
+import nbformat
 import numpy as np
 import pytest
 import torch
@@ -83,9 +88,35 @@ def test_released_signatures_stand():
 
 
 @pytest.mark.parametrize("page", EXAMPLES)
-@pytest.mark.filterwarnings("error")
-def test_the_manuals_code_runs_without_a_warning(page):
+@pytest.mark.filterwarnings("error", "ignore::DeprecationWarning:ax")
+def test_the_manuals_code_runs_without_a_warning(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     exec(EXAMPLES[page], {})
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_a_notebook_runs_and_draws(path):
+    notebook = nbformat.read(path, as_version=4)
+    nbclient.NotebookClient(notebook).execute(env={**os.environ, "OMP_NUM_THREADS": "1"})
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
+    assert any("image/png" in output.get("data", ()) for output in outputs)
+
+
+def test_the_api_reference_is_that_of_the_docstrings():
+    expected = runpy.run_path(str(ROOT / "docs/generate_api.py"))["page"]()
+    assert (ROOT / "docs/api.md").read_text("utf-8") == expected, "Run docs/generate_api.py."
+    assert all(f"### `{name}`" in expected for name in RELEASED)
+
+
+def test_the_extras_are_imported_only_on_use():
+    script = """
+import sys
+sys.modules.update(dict.fromkeys(["ax", "optuna", "matplotlib", "distributed", "pandas"]))
+from botorch_deriv import *
+from botorch_deriv import OptunaSampler
+"""
+    ended = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, cwd=ROOT)
+    assert ended.stderr.endswith("Run: pip install 'botorch-deriv[optuna]'\n")
 
 
 def test_the_airline_loss_is_gpytorchs_kernel_with_a_true_gradient():

@@ -55,7 +55,7 @@ def plot_posterior(
     if X.shape[-1] == bounds.shape[-1] and (len(grid.axes) == 2 or not deviation):
         is_shown = ((bounds[0] <= X) & (bounds[1] >= X)).all(-1)
         x, y, *_ = torch.cat([X[:, grid.axes], _values(model)], -1)[is_shown].cpu().T
-        ax.scatter(x, y, s=24, c="white", edgecolors="black", zorder=3)
+        ax.scatter(x, y, s=24, c="white", edgecolors="black", zorder=3, clip_on=False)
     return ax
 
 
