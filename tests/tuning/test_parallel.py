@@ -28,7 +28,7 @@ def test_the_slowest_is_not_waited_for_and_the_batch_stays_full():
 
     def fun(x):
         started.append(x)
-        if x[0] == 1:
+        if (x == 1).all():
             assert release.wait(PATIENCE)
         return bowl(x)
 
@@ -72,7 +72,7 @@ def test_a_result_is_saved_while_the_model_is_busy(tmp_path, monkeypatch):
     path, fitting, suggest = tmp_path / "run.jsonl", threading.Event(), proposals.suggest
 
     def fun(x):
-        assert x[0] < 1 or fitting.wait(PATIENCE)
+        assert (x < 1).any() or fitting.wait(PATIENCE)
         return bowl(x)
 
     def slow_suggest(*arguments):
