@@ -1,1 +1,1 @@
-"""Measurements behind the figures in the docs. Run each as `python -m benchmarks.<name>`."""
+"""Measurements behind the figures in the docs. Run them with `python -m benchmarks`."""

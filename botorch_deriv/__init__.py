@@ -23,6 +23,7 @@ from botorch_deriv.models.mcmc import fit_mcmc
 from botorch_deriv.models.quadrature import fit_quadrature
 from botorch_deriv.numerics.device import sync_free
 from botorch_deriv.numerics.normal_cdf import normal_cdf, truncated_normal_moments
+from botorch_deriv.optim.batched import gen_candidates_batched
 from botorch_deriv.optim.boundary import probability_on_boundary
 from botorch_deriv.optim.initial_conditions import greedy_initial_conditions
 from botorch_deriv.optim.liars import constant_liar, kriging_believer
@@ -46,6 +47,7 @@ __all__ = [
     "derivative_posterior",
     "fit_mcmc",
     "fit_quadrature",
+    "gen_candidates_batched",
     "greedy_initial_conditions",
     "kriging_believer",
     "minimize",

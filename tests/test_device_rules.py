@@ -1,6 +1,5 @@
 """What makes the code fit for CUDA, checked on any machine."""
 
-from collections import Counter
 from contextlib import nullcontext
 from functools import partial
 
@@ -8,8 +7,6 @@ import pytest
 import torch
 from botorch.sampling.pathwise import draw_matheron_paths
 from torch.testing import assert_close
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 from botorch_deriv import (
     DerivEI,
@@ -53,38 +50,7 @@ from tests.examples import (
     with_gradients,
 )
 from tests.oracles.sampling import relative_error
-
-READ_BACKS = {
-    "_local_scalar_dense",
-    "_linalg_check_errors",
-    "_unique2",
-    "allclose",
-    "equal",
-    "is_nonzero",
-    "item",
-    "masked_select",
-    "nonzero",
-}
-
-
-class Recorder(TorchDispatchMode):
-    """Counts operations, those that would stall a GPU, and the largest tensor made."""
-
-    def __init__(self):
-        super().__init__()
-        self.operations, self.read_backs, self.largest = Counter(), [], 0
-
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        name = function.overloadpacket.__name__
-        self.operations[name] += 1
-        indices = tree_leaves(args[1]) if name in ("index", "index_put", "index_put_") else []
-        if name in READ_BACKS or any(i is not None and i.dtype == torch.bool for i in indices):
-            self.read_backs.append(name)
-        result = function(*args, **(kwargs or {}))
-        for tensor in tree_leaves(result):
-            if isinstance(tensor, torch.Tensor):
-                self.largest = max(self.largest, tensor.untyped_storage().nbytes())
-        return result
+from tests.recorder import Recorder
 
 
 def recorded(criterion, X, monkeypatch):
@@ -346,11 +312,7 @@ def test_the_liars_and_the_normals_functions_take_their_device_from_the_data(mon
     assert recorded(both, root, monkeypatch).read_backs == []
     with torch.device("meta"):
         actual = with_gradients(both, root)
-        with monkeypatch.context() as patch:  # SciPy's side of the search is on the host.
-            patch.setattr(
-                "botorch_deriv.optim.polish.gen_candidates_scipy", lambda X, *_, **k: (X, 0)
-            )
-            assert constant_liar(model, bounds, 2, "mix", seed=0).isfinite().all()
+        assert constant_liar(model, bounds, 2, "mix", seed=0).isfinite().all()
     assert_close(actual, with_gradients(both, root))
 
 

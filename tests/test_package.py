@@ -39,6 +39,9 @@ RELEASED = {
     "Integer": "low high log *",
     "TensorMaternKernel": "nu ard_num_dims *",
     "derivative_posterior": "model X *",
+    "gen_candidates_batched": "initial_conditions acquisition_function lower_bounds upper_bounds "
+    "inequality_constraints equality_constraints nonlinear_inequality_constraints options "
+    "fixed_features timeout_sec *",
     "greedy_initial_conditions": "acq_function bounds q num_restarts raw_samples fixed_features "
     "options inequality_constraints equality_constraints * nonlinear_inequality_constraints",
     "minimize": "fun bounds * budget jac x0 batch_size acquisition noisy seed device progress "

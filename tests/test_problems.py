@@ -1,10 +1,12 @@
 """The benchmarks' test functions."""
 
+import numpy as np
 import pytest
 import torch
-from scipy.optimize import differential_evolution
+from scipy.optimize import differential_evolution, minimize
 
-from benchmarks.problems import Borehole, GPDraw
+from benchmarks.problems import further, osborne, wu
+from benchmarks.problems.kriging import Borehole, GPDraw
 from tests.examples import rand, with_gradients
 
 
@@ -37,3 +39,18 @@ def test_boreholes_corner_is_its_minimum():
     corners = torch.cartesian_prod(*function.bounds.T)
     assert function(torch.cat([corners, rand(1000, 8)])).min() == function.optimal_value
     assert function.optimal_value == pytest.approx(1.1918, abs=1e-4)
+
+
+EVERY = osborne.PROBLEMS | further.PROBLEMS | {f"Wu's {k}": p.exact for k, p in wu.PROBLEMS.items()}
+
+
+@pytest.mark.parametrize("name", EVERY)
+def test_nothing_on_a_nudged_box_is_below_the_minimum(name):
+    problem = EVERY[name]
+    moved = problem.nudged(seed=0, share=0.3)
+    assert (abs(moved.centre - problem.centre) <= 0.3 * np.ptp(problem.bounds, axis=-1)).all()
+    low, high = torch.tensor(moved.bounds.T)
+    lowest = moved.formula(low.lerp(high, rand(4096, len(low)))).min().item()
+    for start in problem.minimisers:
+        lowest = min(lowest, minimize(problem.with_gradient, start, jac=True).fun)
+    assert moved.gap(lowest) == pytest.approx(1, abs=1e-3)

@@ -26,18 +26,21 @@ NOISE = 0.01
 BOUNDS = [(-2.0, 1.0), (0.0, 6.0), (-4.0, 1.0)] * 2
 
 
-def loss(x: NDArray) -> tuple[float, NDArray]:
-    """The negative log marginal likelihood per month, and its gradient."""
-    parameters = torch.tensor(x, requires_grad=True)
+def value(parameters: torch.Tensor) -> torch.Tensor:
+    """The negative log marginal likelihood per month."""
     log_weight, frequency, log_variance = parameters.view(2, 3).T
     phase = 2 * math.pi * (YEARS[:, None] - YEARS).unsqueeze(-1)
     envelope = torch.exp(-0.5 * 10**log_variance * phase**2)
     kernel = (10**log_weight * envelope * torch.cos(frequency * phase)).sum(-1)
     covariance = kernel + NOISE * torch.eye(len(SERIES))
     law = torch.distributions.MultivariateNormal(torch.zeros_like(SERIES), covariance)
-    value = -law.log_prob(SERIES) / len(SERIES)
-    value.backward()
-    return value.item(), parameters.grad.numpy()
+    return -law.log_prob(SERIES) / len(SERIES)
+
+
+def loss(x: NDArray) -> tuple[float, NDArray]:
+    """That, and its gradient."""
+    result = value(parameters := torch.tensor(x, requires_grad=True))
+    return result.item(), torch.autograd.grad(result, parameters)[0].numpy()
 
 
 def restarted_lbfgsb(budget: int, seed: int) -> float:
@@ -45,9 +48,9 @@ def restarted_lbfgsb(budget: int, seed: int) -> float:
     random, values = np.random.default_rng(seed), []
 
     def recorded(x: NDArray) -> tuple[float, NDArray]:
-        value, gradient = loss(x)
-        values.append(value)
-        return value, gradient
+        result = loss(x)
+        values.append(result[0])
+        return result
 
     while len(values) < budget:
         start = random.uniform(*np.transpose(BOUNDS))

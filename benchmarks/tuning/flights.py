@@ -43,12 +43,17 @@ KNOWN, LATER = trips()
 SQUARES = (LATER[:, None, :5] - KNOWN[:, :5]).square()
 
 
-def loss(x: dict) -> tuple[Tensor, dict]:
+def value(x: dict) -> Tensor:
     """The root mean square error, in minutes."""
-    lengths = torch.tensor([x[name] for name in LENGTHS], dtype=torch.float64, requires_grad=True)
+    lengths = torch.stack([torch.as_tensor(x[name], dtype=torch.float64) for name in LENGTHS])
     # Scheduled flights repeat exactly, so the paper's weight needs the 1 to stay finite.
     weights = (SQUARES[..., 0] <= x["window"] ** 2) / (1 + SQUARES @ lengths.reciprocal())
-    error = (weights @ KNOWN[:, 5] / weights.sum(-1) - LATER[:, 5]).square().mean().sqrt()
+    return (weights @ KNOWN[:, 5] / weights.sum(-1) - LATER[:, 5]).square().mean().sqrt()
+
+
+def loss(x: dict) -> tuple[Tensor, dict]:
+    lengths = torch.tensor([x[name] for name in LENGTHS], dtype=torch.float64, requires_grad=True)
+    error = value(x | dict(zip(LENGTHS, lengths, strict=True)))
     return error.detach(), dict(zip(LENGTHS, torch.autograd.grad(error, lengths)[0], strict=True))
 
 

@@ -40,16 +40,16 @@ def error(layers: list[tuple[Tensor, Tensor]], rows: Tensor | slice) -> Tensor:
     return cross_entropy(signal @ layers[-1][0] + layers[-1][1], LABELS[rows])
 
 
-def train(smooth: Tensor, batch: int, epochs: int, width: int | None = None) -> Tensor:
+def value(x: dict) -> Tensor:
     """The held-out error after stochastic gradient descent, which is smooth in rate and decay."""
-    (rate, decay), random = smooth, torch.Generator().manual_seed(0)
-    sizes = [196, 10] if width is None else [196, width, width, 10]
+    rate, decay, random = x["rate"], x["decay"], torch.Generator().manual_seed(0)
+    sizes = [196, x["width"], x["width"], 10] if "width" in x else [196, 10]
     layers = [
         (torch.randn(m, n, generator=random).double() / m**0.5, torch.zeros(n).double())
         for m, n in pairwise(sizes)
     ]
-    for _ in range(epochs):
-        for rows in torch.randperm(TRAINING, generator=random).split(batch):
+    for _ in range(x["epochs"]):
+        for rows in torch.randperm(TRAINING, generator=random).split(x["batch"]):
             steps = zip(layers, torch.func.grad(error)(layers, rows), strict=True)
             layers = [(w - rate * (dw + decay * w), b - rate * db) for (w, b), (dw, db) in steps]
     return error(layers, slice(TRAINING, None))
@@ -57,11 +57,13 @@ def train(smooth: Tensor, batch: int, epochs: int, width: int | None = None) -> 
 
 def loss(x: dict) -> tuple[Tensor, dict]:
     """Derivatives are carried forward with the training, so memory does not grow with it."""
-    whole = {name: value for name, value in x.items() if name not in SMOOTH}
+
+    def twice(smooth: Tensor) -> tuple[Tensor, Tensor]:
+        return (value(x | dict(zip(SMOOTH, smooth, strict=True))),) * 2
+
     smooth = torch.tensor([x[name] for name in SMOOTH], dtype=torch.float64)
-    both = torch.func.jacfwd(lambda s: (train(s, **whole),) * 2, has_aux=True, randomness="same")
-    slopes, value = both(smooth)
-    return value, dict(zip(SMOOTH, slopes, strict=True))
+    slopes, held_out = torch.func.jacfwd(twice, has_aux=True, randomness="same")(smooth)
+    return held_out, dict(zip(SMOOTH, slopes, strict=True))
 
 
 def main() -> None:

@@ -15,12 +15,10 @@ from botorch_deriv.acquisition.future import Future
 from botorch_deriv.acquisition.landscape import shared_box, single_factor, survey_points
 from botorch_deriv.acquisition.lookahead import Lookahead
 from botorch_deriv.acquisition.rewards import BestConfidentMean, BestOutcome, Reward
-from botorch_deriv.kernels.functionals import pair_cost
 from botorch_deriv.models.future_noise import value_noise
 from botorch_deriv.models.snapshot import observed_points
 from botorch_deriv.numerics.checks import check_bounds, check_count
-from botorch_deriv.numerics.chunks import slices
-from botorch_deriv.numerics.slopes import with_slopes
+from botorch_deriv.numerics.slopes import row_by_row
 
 METHODS = ("outcome", "mean")
 MAX_LOOKAHEAD, MAX_FANTASIES = 3, 256
@@ -110,26 +108,19 @@ class ExpectedLoss(SinglePoint):
         self._check_points(X)
         units = self._now.factor.units
         U = units.inputs(X).reshape(-1, X.shape[-1])
-        logs = torch.cat([self._log_gain(U[part]) for part in slices(len(U), self._cost(), U)])
+        logs = row_by_row(self._log_gain, self._cost(), U)
         return self._reported(logs.view(X.shape[:-2]) + units.y_scale[0, 0].log())
 
     def _log_gain(self, U: Tensor) -> Tensor:
-        """With its gradient found at once, so that no chunk's graph outlives the chunk."""
-        now, reward, wants_gradient = self._now, self._reward, U.requires_grad
-        with torch.inference_mode(False), torch.set_grad_enabled(wants_gradient):
-            points = U.detach().clone().requires_grad_(wants_gradient)
-            if self._lookahead is None:
-                value = now.log_mean(reward.log_gain(now, now.forecast(points.unsqueeze(0))))
-            else:
-                value = self._lookahead.log_gain(now, reward, points, self._steps)
-            slopes = torch.autograd.grad(value.sum(), points) if wants_gradient else ()
-        return with_slopes(value.detach(), [U], slopes)
+        now, reward = self._now, self._reward
+        if self._lookahead is None:
+            return now.log_mean(reward.log_gain(now, now.forecast(U.unsqueeze(0))))
+        return self._lookahead.log_gain(now, reward, U, self._steps)
 
     def _cost(self) -> int:
         factor = self._now.factor
-        each = sum(pair_cost(0, sites) for sites in factor.blocks[0].functionals.groups)
         lines = 0 if isinstance(self._reward, BestOutcome) else 4 * (_ANSWERS + 4) ** 2
-        each = factor.members.count * (each + lines)
+        each = factor.members.count * (factor.point_cost() + lines)
         return each if self._lookahead is None else self._lookahead.cost(self._steps, each, lines)
 
     def _best_observed(self, best_f: float | Tensor | None) -> Tensor:

@@ -18,6 +18,7 @@ from botorch_deriv.models.future_noise import future_noise
 from botorch_deriv.numerics.checks import check_count
 from botorch_deriv.numerics.chunks import map_slices
 from botorch_deriv.numerics.draws import balanced_normals
+from botorch_deriv.numerics.slopes import row_by_row
 from botorch_deriv.numerics.tensors import join
 
 MAX_OBSERVED, MAX_FANTASIES = 1024, 2**16
@@ -92,24 +93,23 @@ class qDerivKG(Criterion):
         return self._landscape.factor.units.inputs(X).reshape(-1, *X.shape[-2:])
 
     def _log_gain(self, sites: Sites) -> Tensor:
-        scene, (b, q, d) = self._landscape, sites.X.shape
+        scene, (q, d) = self._landscape, sites.X.shape[-2:]
         m, (rows, pool) = q * (1 + sites.num_derivatives), scene.pool_covariance.shape[-2:]
         members = scene.factor.members
         default = max(_FEWEST_FANTASIES, self._fantasies_per_number * m)
         count = max(self._num_fantasies or default, self._least_fantasies)
         draws = balanced_normals(count, m, self._seed + self._turn, sites.X.dtype, sites.X.device)
-        # The numbers held for one fantasy, and for one batch whatever its fantasies.
-        starts = self._effort.pool_starts + self._effort.batch_starts
-        centres = q + len(scene.factor.blocks[0].data.X)
-        each = pool + 2 * rows + d * (centres * (4 + 6 * starts + 3 * q) + 8 * starts * d)
-        shared = 8 * (m + q * d) * (rows + pool + m)
+        # The numbers held for one fantasy's gradient, and for one batch whatever its fantasies.
+        each = members.count * (4 * rows + 6 * d * (q + len(scene.data_points)))
+        shared = members.count * (m + q * d) * (8 * (rows + m) + 2 * pool)
 
-        def log_gain(part: slice) -> Tensor:
-            outlook = Outlook.of(scene, sites.batches(part), self._noise)
+        def log_gain(X: Tensor, directions: Tensor | None = None) -> Tensor:
+            outlook = Outlook.of(scene, Sites(X, sites.num_derivatives, directions), self._noise)
+            best = outlook.maximisers(draws, self._effort)
             gains = map_slices(
-                lambda some: outlook.gains(draws[some], self._effort).sum(-1),
+                lambda some: outlook.gains(draws[some], best[..., some, :, :]).sum(-1),
                 len(draws),
-                each * members.count * len(outlook.on_batch),
+                each * len(X),
                 draws,
             )
             total = torch.stack(gains).sum(0)
@@ -117,8 +117,9 @@ class qDerivKG(Criterion):
             sampled = (total.where(is_seen, 1.0) / len(draws)).log().where(is_seen, -torch.inf)
             return members.log_mean(sampled.maximum(outlook.log_floor()))
 
-        parts = map_slices(log_gain, b, members.count * (shared + len(draws) * each), draws)
-        return torch.cat(parts) + scene.factor.units.y_scale[0, 0].log()
+        tables = (sites.X,) if sites.directions is None else (sites.X, sites.directions)
+        logs = row_by_row(log_gain, shared + len(draws) * each, *tables)
+        return logs + scene.factor.units.y_scale[0, 0].log()
 
     @property
     def _incumbent(self) -> Tensor:

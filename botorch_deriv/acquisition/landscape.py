@@ -13,7 +13,7 @@ from botorch_deriv.kernels.functionals import Functionals, covariance
 from botorch_deriv.models.factor import Factor
 from botorch_deriv.models.snapshot import snapshot
 from botorch_deriv.numerics.checks import check_bounds
-from botorch_deriv.numerics.draws import sobol
+from botorch_deriv.numerics.draws import shifted_sobol
 from botorch_deriv.numerics.newton import climb
 
 _SURVEYED, _CLIMBERS, _STEPS = 1024, 48, 16
@@ -82,6 +82,10 @@ class Landscape:
         return self.factor.blocks[0].functionals
 
     @property
+    def data_points(self) -> Tensor:
+        return self.factor.blocks[0].data.X
+
+    @property
     def summit(self) -> Tensor:
         """`1 x d`: the present maximiser."""
         return self.pool[..., :1, :]
@@ -121,7 +125,7 @@ def shared_box(factor: Factor, bounds: Tensor) -> tuple[Tensor, Tensor]:
 
 def survey_points(factor: Factor, box: Tensor) -> Tensor:
     """The data, moved into the box, and then points that fill it."""
-    spread = box[0].lerp(box[1], sobol(_SURVEYED, box.shape[-1], 0, box))
+    spread = box[0].lerp(box[1], shifted_sobol(_SURVEYED, box.shape[-1], 0, box))
     return torch.cat([factor.blocks[0].data.X, spread]).clamp(*box)
 
 

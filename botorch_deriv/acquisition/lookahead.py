@@ -9,7 +9,7 @@ from botorch_deriv.acquisition.future import Forecast, Future
 from botorch_deriv.acquisition.landscape import survey_points
 from botorch_deriv.acquisition.rewards import Reward
 from botorch_deriv.numerics.chunks import slices
-from botorch_deriv.numerics.draws import sobol
+from botorch_deriv.numerics.draws import shifted_sobol
 from botorch_deriv.numerics.quasi_newton import ascend
 from botorch_deriv.numerics.tensors import join, map_tensors
 
@@ -48,7 +48,7 @@ class Lookahead:
             return torch.cat([_log_gain(now, reward, now.forecast(part)) for part in parts])
 
         points, n = survey_points(now.factor, box), len(now.factor.blocks[0].data.X)
-        nudges = 2 * sobol(n + _NEIGHBOURS, len(lengths), 0, box) - 1
+        nudges = 2 * shifted_sobol(n + _NEIGHBOURS, len(lengths), 0, box) - 1
         beside, spread = (points[:n] + _BESIDE * lengths * nudges[:n]).clamp(*box), points[n:]
         beside, spread = (U[gain(U).argsort(descending=True)] for U in (beside, spread))
         starts = torch.cat([beside[: _CLIMBERS // 3], spread])[:_CLIMBERS]

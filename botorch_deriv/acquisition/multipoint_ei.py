@@ -88,7 +88,8 @@ class qAnalyticEI(Multipoint):
         mean, covariance, unit = self._law(X)
         if method == "exact":
             rule = None if q <= 2 and self._num_points is None else points
-            return log_expected_max(mean, covariance.expand(*mean.shape, q), rule) + unit.log()
+            covariance = covariance.expand(*mean.shape, q)
+            return log_expected_max(mean, covariance, rule, self._is_searching) + unit.log()
         estimator = winners.pathwise if method == "pathwise" else winners.tangent
         return estimator(mean, covariance, self._power, points) + self._power * unit.log()
 

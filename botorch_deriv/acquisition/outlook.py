@@ -4,12 +4,13 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize
+from torch.nn.functional import normalize, pad
 
 from botorch_deriv.acquisition.landscape import Landscape
 from botorch_deriv.kernels.expansion import Expansion
 from botorch_deriv.kernels.functionals import Functionals, Sites, covariance
-from botorch_deriv.numerics.expected_max import log_expected_max
+from botorch_deriv.numerics.chunks import slices
+from botorch_deriv.numerics.improvement import log_expected_improvement
 from botorch_deriv.numerics.linalg import differentiable_root, inner
 from botorch_deriv.numerics.newton import climb
 from botorch_deriv.numerics.tensors import join
@@ -41,12 +42,14 @@ class Outlook:
     Attributes:
         on_batch: `D⁻¹`, `b x m x m`: the weights of F for each component of W.
         on_data: `b x m x N`: those of the data.
+        basis: μ, and then the function that each component of W multiplies.
     """
 
     landscape: Landscape
     batch: Functionals
     on_batch: Tensor
     on_data: Tensor
+    basis: Expansion
 
     @staticmethod
     def of(landscape: Landscape, sites: Sites, noise: Tensor) -> "Outlook":
@@ -60,18 +63,43 @@ class Outlook:
         root = differentiable_root(total, prior.diagonal(dim1=-2, dim2=-1))
         identity = torch.eye(root.shape[-1], dtype=root.dtype, device=root.device)
         inverse = torch.linalg.solve_triangular(root, identity, upper=False)
-        return Outlook(landscape, batch, inverse, -inverse @ factor.kriging_weights(prediction))
+        on_data = -inverse @ factor.kriging_weights(prediction)
+        basis = Expansion.of(
+            factor.prior.kernel,
+            landscape.trend,
+            (landscape.data, join([landscape.weights, on_data], -2)),
+            (batch, pad(inverse, (0, 0, 1, 0))),
+        )
+        return Outlook(landscape, batch, inverse, on_data, basis)
 
-    def gains(self, draws: Tensor, effort: Effort) -> Tensor:
+    def maximisers(self, draws: Tensor, effort: Effort) -> Tensor:
+        """`b x F x 1 x d`: of each future mean."""
+        scene, kernel = self.landscape, self.landscape.factor.prior.kernel
+
+        def search(draws: Tensor) -> Tensor:
+            means, heights = self._means(draws), (draws @ spread).add_(scene.heights)
+            from_pool = _best(scene.pool.unsqueeze(-3), heights, effort.pool_starts)
+            from_batch = _best(*self._beside_the_batch(means), effort.batch_starts)
+            starts = torch.cat([from_pool, from_batch], -2)
+            return _best(*climb(means.at, starts, scene.bounds, scene.lengths, effort.steps), 1)
+
+        (rows, pool), (q, d) = scene.pool_covariance.shape[-2:], self._points().shape[-2:]
+        starts, centres = effort.pool_starts + effort.batch_starts, q + len(scene.data_points)
+        each = pool + 2 * rows + d * (centres * (4 + 6 * starts + 3 * q) + 8 * starts * d)
+        with torch.inference_mode():
+            to_pool = covariance(kernel, self.batch, Functionals.values(scene.pool))
+            spread = self.on_data @ scene.pool_covariance + self.on_batch @ to_pool
+            parts = slices(len(draws), each * spread.shape[:-2].numel(), draws)
+            found = [search(draws[part]) for part in parts]
+        return torch.cat(found, -3)
+
+    def gains(self, draws: Tensor, maximisers: Tensor) -> Tensor:
         """`b x F`: how far each future mean's maximum is above its value at the present one.
 
         The maximisers are held fixed, which by the envelope theorem gives the true gradient.
         """
-        scene = self.landscape
-        means = self._expansion(scene.weights + draws @ self.on_data, draws @ self.on_batch)
-        with torch.no_grad():
-            best = self._maximisers(means, draws, effort)
-        (values,) = means.at(join([best, scene.summit.unsqueeze(-3)], -2))
+        scene, means = self.landscape, self._means(draws)
+        (values,) = means.at(join([maximisers, scene.summit.unsqueeze(-3)], -2))
         gains = values[..., 0] - values[..., 1]
         # Exact data make weights large. A gain within their rounding error is none.
         size = means.weights.detach().abs().sum(-1) * scene.variance
@@ -95,26 +123,13 @@ class Outlook:
         )
         variance = (spread[..., 1:] - spread[..., :1]).square().sum(-2)
         deficit = (level[..., 1:] - level[..., :1]).abs()
-        return log_expected_max(-deficit[..., None], variance[..., None, None], 1).amax(-1)
+        return log_expected_improvement(-deficit, variance).amax(-1)
 
     def _points(self) -> Tensor:
         return self.batch.groups[0].X.clamp(*self.landscape.bounds)
 
-    def _expansion(self, on_data: Tensor, on_batch: Tensor) -> Expansion:
-        scene = self.landscape
-        terms = (scene.data, on_data), (self.batch, on_batch)
-        return Expansion.of(scene.factor.prior.kernel, scene.trend, *terms)
-
-    def _maximisers(self, means: Expansion, draws: Tensor, effort: Effort) -> Tensor:
-        """`b x F x 1 x d`."""
-        scene = self.landscape
-        to_pool = covariance(means.kernel, self.batch, Functionals.values(scene.pool))
-        spread = self.on_data @ scene.pool_covariance + self.on_batch @ to_pool
-        heights = (draws @ spread).add_(scene.heights)
-        from_pool = _best(scene.pool.unsqueeze(-3), heights, effort.pool_starts)
-        from_batch = _best(*self._beside_the_batch(means), effort.batch_starts)
-        starts = torch.cat([from_pool, from_batch], -2)
-        return _best(*climb(means.at, starts, scene.bounds, scene.lengths, effort.steps), 1)
+    def _means(self, draws: Tensor) -> Expansion:
+        return self.basis.combined(pad(draws, (1, 0), value=1.0))
 
     def _beside_the_batch(self, means: Expansion) -> tuple[Tensor, Tensor]:
         """The better of each point and half a length uphill from it, with the future mean there."""

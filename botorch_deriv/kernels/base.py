@@ -10,7 +10,10 @@ from torch import Tensor
 from torch.distributions import Gamma
 
 from botorch_deriv.kernels.jet import Jet
+from botorch_deriv.numerics.distances import half_squared_distances
 from botorch_deriv.numerics.tensors import map_tensors
+
+_MANY_POINTS = 24  # With fewer, the number of operations matters more than their size.
 
 
 class ClosedForm(ABC):
@@ -57,6 +60,14 @@ class ClosedForm(ABC):
     @abstractmethod
     def scaled(self, factor: Tensor) -> "ClosedForm":
         """`factor * k`."""
+
+    def between(self, left: Tensor, right: Tensor) -> Tensor:
+        """`... x n x m` values of k, for `... x n x d` and `... x m x d` points."""
+        return self.jet(lags(left, right), 0).value.squeeze(-3)
+
+    def value_cost(self, m: int, d: int) -> int:
+        """Roughly how many numbers `between` holds for each point set against m others."""
+        return m * (5 * d + 3)
 
     def expand(
         self, X: Tensor, centres: Tensor, weights: Tensor, slopes: Tensor | None, order: int
@@ -174,6 +185,18 @@ class Radial(Separable):
         yield precision
         yield from 2 * [torch.zeros_like(precision)]
 
+    def between(self, left: Tensor, right: Tensor) -> Tensor:
+        if right.shape[-2] < _MANY_POINTS:
+            return super().between(left, right)
+        rate, origin = self.rate.squeeze(-1).mT, right[..., :1, :].detach()
+        total = half_squared_distances((left - origin) * rate, (right - origin) * rate)
+        return next(self.outer(total.unsqueeze(-3))).squeeze(-3)
+
+    def value_cost(self, m: int, d: int) -> int:
+        return (
+            super().value_cost(m, d) if m < _MANY_POINTS else m * (10 + d * bool(self.batch_shape))
+        )
+
 
 class Factorised(Separable):
     """A product over inputs, `Π_i exp(−s_i)`."""
@@ -183,6 +206,11 @@ class Factorised(Separable):
         while True:
             yield value
             value = -value
+
+
+def lags(left: Tensor, right: Tensor) -> Tensor:
+    """`... x d x n x m`, for `... x n x d` and `... x m x d` points."""
+    return left.mT.unsqueeze(-1) - right.mT.contiguous().unsqueeze(-2)
 
 
 def gamma_draws(shape: Tensor) -> Tensor:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from botorch_deriv.kernels.base import ClosedForm
+from botorch_deriv.kernels.base import ClosedForm, lags
 from botorch_deriv.kernels.functionals import Functionals, Sites
 from botorch_deriv.numerics.tensors import join
 
@@ -15,7 +15,7 @@ def curvature_covariance(kernel: ClosedForm, x: Tensor, right: Functionals) -> T
 
 
 def _block(kernel: ClosedForm, x: Tensor, sites: Sites) -> Tensor:
-    lag = x.mT.unsqueeze(-1) - sites.X.mT.contiguous().unsqueeze(-2)
+    lag = lags(x, sites.X)
     if sites.num_derivatives:
         # The lags' free axis takes a site's 1 + k functionals, as a weight and a slope each.
         basis = torch.eye(1 + sites.num_derivatives, dtype=x.dtype, device=x.device).unsqueeze(-1)

@@ -1,6 +1,6 @@
 """Weighted sums of a kernel and its gradient, which is what a posterior mean is."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -53,6 +53,13 @@ class Expansion:
         d = centres[0].shape[-1]
         slopes = [s if s.shape[-2] else s.new_zeros(1, d, s.shape[-1]) for s in slopes]
         return Expansion(kernel, join(centres, -2), join(weights, -1), join(slopes, -1), trend)
+
+    def combined(self, coefficients: Tensor) -> "Expansion":
+        """Linear combinations of the kernel terms, one for each row of F numbers."""
+        slopes = self.slopes
+        if slopes is not None:
+            slopes = (coefficients @ slopes.flatten(-2)).unflatten(-1, slopes.shape[-2:])
+        return replace(self, weights=coefficients @ self.weights, slopes=slopes)
 
     def at(self, X: Tensor, order: int = 0) -> tuple[Tensor, ...]:
         """Each function at its own S points, `... x F x S x d`.

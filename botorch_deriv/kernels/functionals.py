@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from botorch_deriv.kernels.base import ClosedForm
+from botorch_deriv.kernels.base import ClosedForm, lags
+from botorch_deriv.kernels.bordered import bordered
 from botorch_deriv.numerics.chunks import map_slices
 from botorch_deriv.numerics.tensors import broadcast_shape, join
 
@@ -32,10 +33,6 @@ class Sites:
         if self.directions is None:
             return self.X.shape[:-2]
         return broadcast_shape(self.X.shape[:-2], self.directions.shape[:-3])
-
-    def batches(self, part: slice) -> "Sites":
-        directions = None if self.directions is None else self.directions[part]
-        return replace(self, X=self.X[part], directions=directions)
 
     def points(self, part: slice) -> "Sites":
         directions = None if self.directions is None else self.directions[..., part, :, :]
@@ -94,10 +91,14 @@ def covariance(kernel: ClosedForm, left: Functionals, right: Functionals) -> Ten
     return right.select(left.select(join(blocks, -2), -2))
 
 
-def pair_cost(left_derivatives: int, right: Sites) -> int:
+def point_cost(kernel: ClosedForm, num_derivatives: int, *right: Sites) -> int:
     """Roughly how many numbers are held at once, for each point set against `right`."""
-    m, d = right.X.shape[-2:]
-    return m * (5 * d + 3 * (1 + left_derivatives) * (1 + right.num_derivatives))
+
+    def against(sites: Sites) -> int:
+        (m, d), entries = sites.X.shape[-2:], (1 + num_derivatives) * (1 + sites.num_derivatives)
+        return kernel.value_cost(m, d) if entries == 1 else m * (5 * d + 3 * entries)
+
+    return sum(map(against, right))
 
 
 def _block(kernel: ClosedForm, left: Sites, right: Sites) -> Tensor:
@@ -105,7 +106,7 @@ def _block(kernel: ClosedForm, left: Sites, right: Sites) -> Tensor:
     parts = map_slices(
         lambda part: _table(kernel, left.points(part), right),
         count=left.X.shape[-2],
-        cost=batch.numel() * pair_cost(left.num_derivatives, right),
+        cost=batch.numel() * point_cost(kernel, left.num_derivatives, right),
         like=left.X,
     )
     return join(parts, -3, event_dims=4).flatten(-2).flatten(-3, -2)
@@ -113,8 +114,11 @@ def _block(kernel: ClosedForm, left: Sites, right: Sites) -> Tensor:
 
 def _table(kernel: ClosedForm, left: Sites, right: Sites) -> Tensor:
     """`[[k, −bᵀ∇k], [aᵀ∇k, −aᵀ∇²k b]]` for directions a and b, as `... x 1+k x n x 1+l x m`."""
-    lag = left.X.mT.unsqueeze(-1) - right.X.mT.contiguous().unsqueeze(-2)
-    jet = kernel.jet(lag, order=(left.num_derivatives > 0) + (right.num_derivatives > 0))
+    order = (left.num_derivatives > 0) + (right.num_derivatives > 0)
+    if not order:
+        return kernel.between(left.X, right.X)[..., None, :, None, :]
+    jet = kernel.jet(lags(left.X, right.X), order)
+    assert jet.gradient is not None
 
     def along_left(vectors: Tensor) -> Tensor:
         if left.directions is not None:
@@ -126,36 +130,22 @@ def _table(kernel: ClosedForm, left: Sites, right: Sites) -> Tensor:
             vectors = torch.einsum("...mld,...dnm->...lnm", right.directions, vectors)
         return vectors.transpose(-3, -2).unsqueeze(-4)
 
-    top = jet.value.unsqueeze(-2)
-    if jet.gradient is None:
-        return top
-    if right.num_derivatives:
-        top = join([top, along_right(-jet.gradient)], -2, event_dims=4)
+    value = jet.value.unsqueeze(-2)
     if not left.num_derivatives:
-        return top
-    bottom = along_left(jet.gradient)
-    if jet.diagonal is not None:
-        (u, v), *others = jet.outers
-        curvature = along_left(-u) * along_right(v).contiguous()
-        for u, v in others:
-            curvature = curvature.addcmul(along_left(u), along_right(v), value=-1)
-        curvature = _subtract_diagonal(curvature, jet.diagonal, left.directions, right.directions)
-        bottom = join([bottom, curvature], -2, event_dims=4)
-    return join([top, bottom], -4, event_dims=4)
+        return join([value, along_right(-jet.gradient)], -2, event_dims=4)
+    if jet.diagonal is None:
+        return join([value, along_left(jet.gradient)], -4, event_dims=4)
+    edges = value, along_left(jet.gradient), along_right(-jet.gradient)
+    outers = [(along_left(-u), along_right(v)) for u, v in jet.outers]
+    if left.directions is None and right.directions is None:
+        return bordered(*edges, outers, jet.diagonal)
+    bent = _between_directions(jet.diagonal, left.directions, right.directions)
+    return bordered(*edges, [*outers, (bent, bent.new_full((), -1.0))], None)
 
 
-def _subtract_diagonal(
-    table: Tensor, diagonal: Tensor, left: Tensor | None, right: Tensor | None
-) -> Tensor:
-    """`table − aᵀ diag(diagonal) b`, where None stands for the unit vectors."""
-    if left is None and right is None:
-        if table.shape[:-4] != diagonal.shape[:-3]:
-            table = table.expand(diagonal.shape[:-3] + table.shape[-4:]).clone()
-        table.diagonal(dim1=-4, dim2=-2).sub_(diagonal.movedim(-3, -1))
-        return table
+def _between_directions(diagonal: Tensor, left: Tensor | None, right: Tensor | None) -> Tensor:
+    """`aᵀ diag(diagonal) b`, where None stands for the unit vectors."""
     if left is None:
-        return table - torch.einsum("...dnm,...mld->...dnlm", diagonal, right)
+        return torch.einsum("...dnm,...mld->...dnlm", diagonal, right)
     weighted = torch.einsum("...nkd,...dnm->...kndm", left, diagonal)
-    if right is None:
-        return table - weighted
-    return table - torch.einsum("...kndm,...mld->...knlm", weighted, right)
+    return weighted if right is None else torch.einsum("...kndm,...mld->...knlm", weighted, right)

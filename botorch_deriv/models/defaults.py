@@ -20,15 +20,30 @@ NOISE_FLOOR = 1e-12
 VALUE_NOISE, GRADIENT_NOISE, NOISE_SPREAD = 1e-3, 1e-2, 3.0
 # Noise starts this far above its median. From below, a fit explains it by short lengthscales.
 NOISE_HEADROOM = 10.0
+_LENGTH_SPREAD = 0.35  # Of pooled log lengthscales about their mean.
 
 
 def default_kernel(
-    d: int, batch_shape: torch.Size, family: Callable[..., Kernel] = RBFKernel
+    d: int,
+    batch_shape: torch.Size,
+    family: Callable[..., Kernel] = RBFKernel,
+    is_pooled: bool = False,
 ) -> ScaleKernel:
-    """A scaled ARD RBF kernel. Lengthscales grow as √d (Hvarfner, Hellsten and Nardi, 2024)."""
+    """A scaled ARD kernel. Lengthscales grow as √d (Hvarfner, Hellsten and Nardi, 2024).
+
+    Pooled ones are taken to be alike until the data say otherwise. From a few points, independent
+    ones would call some input idle, and the search would then ignore it.
+    """
     base = family(ard_num_dims=d, batch_shape=batch_shape, lengthscale_constraint=_above(1e-4))
     kernel = ScaleKernel(base, batch_shape=batch_shape, outputscale_constraint=_above(1e-8))
-    _log_normal(base, "lengthscale", median=0.2 * math.sqrt(d), spread=1.5)
+    median = 0.2 * math.sqrt(d)
+    if is_pooled:
+        level, ratios = NormalPrior(math.log(median), 1.0), NormalPrior(0.0, _LENGTH_SPREAD)
+        base.register_prior("log_level_prior", level, _get_level, _set_level)
+        base.register_prior("log_ratio_prior", ratios, _get_ratios, _set_ratios)
+        base.lengthscale = median
+    else:
+        _log_normal(base, "lengthscale", median, spread=1.5)
     _log_normal(kernel, "outputscale", median=1.0, spread=2.0)
     return kernel
 
@@ -77,3 +92,19 @@ def _get_log(name: str, module: Module) -> Tensor:
 
 def _set_log(name: str, module: Module, value: Tensor) -> None:
     _set(name, module, value.exp())
+
+
+def _get_level(kernel: Kernel) -> Tensor:
+    return kernel.raw_lengthscale.mean(-1, keepdim=True)
+
+
+def _set_level(kernel: Kernel, level: Tensor) -> None:
+    kernel.initialize(raw_lengthscale=level + _get_ratios(kernel))
+
+
+def _get_ratios(kernel: Kernel) -> Tensor:
+    return kernel.raw_lengthscale - _get_level(kernel)
+
+
+def _set_ratios(kernel: Kernel, ratios: Tensor) -> None:
+    kernel.initialize(raw_lengthscale=_get_level(kernel) + ratios)

@@ -262,7 +262,7 @@ class DerivGP(RawDataGP, FantasizeMixin):
 
     def _rows(self) -> Rows:
         if self._rows_cache is None:
-            self._rows_cache = self._units.observations(self._kept).rows(ordered=False)
+            self._rows_cache = self._units.observations(self._kept).rows()
         return self._rows_cache
 
     def _log_likelihood(self) -> Tensor:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from botorch_deriv.kernels.functionals import Functionals, covariance, pair_cost
+from botorch_deriv.kernels.functionals import Functionals, covariance, point_cost
 from botorch_deriv.models.members import Members
 from botorch_deriv.models.observations import Observations, Rows
 from botorch_deriv.models.prediction import Prediction
@@ -28,6 +28,7 @@ class _Block:
     """One block row of the Cholesky factor L of the observations' covariance.
 
     Attributes:
+        places: Of its rows in the data, as in `Rows`.
         coupling: The blocks to the left of the diagonal, each `... x N x N_earlier`.
         root: The `... x N x N` diagonal block.
         residual: This block's part of `L⁻¹(y − mean)`, as `... x 1 x N`.
@@ -37,6 +38,7 @@ class _Block:
 
     data: Observations
     functionals: Functionals
+    places: Tensor
     coupling: tuple[Tensor, ...]
     root: Tensor
     residual: Tensor
@@ -45,15 +47,19 @@ class _Block:
 
     def of_members(self, index: Tensor) -> "_Block":
         own = (self.coupling, self.root, self.residual, self.trend, self.noise)
-        return _Block(self.data, self.functionals, *map_tensors(lambda part: part[index], own))
+        picked = map_tensors(lambda part: part[index], own)
+        return _Block(self.data, self.functionals, self.places, *picked)
 
     def merged(self, new: "_Block") -> "_Block":
         data = self.data.extended(new.data)
+        moved = torch.stack([new.places[0] + self.data.X.shape[-2], new.places[1]])
+        places = torch.cat([self.places, moved], -1)
         *shared, between = new.coupling
         upper = pad(self.root, (0, new.root.shape[-1]))
         return _Block(
             data,
-            data.rows().functionals,
+            data.rows(places).functionals,
+            places,
             tuple(join(pair, -2) for pair in zip(self.coupling, shared, strict=True)),
             join([upper, join([between, new.root], -1)], -2),
             join([self.residual, new.residual], -1),
@@ -167,7 +173,7 @@ class Factor:
         root, nugget = gram_cholesky(gram, added := noise(rows), variance)
         added = (added + nugget * variance).unsqueeze(-2)
         residual, trend = whiten(residual, root), whiten(trend, root)
-        block = _Block(data, new, coupling, root, residual, trend, added)
+        block = _Block(data, new, rows.places, coupling, root, residual, trend, added)
         if self.blocks and self.blocks[-1].root.shape[:-2] == root.shape[:-2]:
             return replace(self, blocks=(*self.blocks[:-1], self.blocks[-1].merged(block)))
         return replace(self, blocks=(*self.blocks, block))
@@ -214,6 +220,9 @@ class Factor:
         def compute(factor: Factor, points: Tensor) -> Results:
             functionals = functionals_at(points)
             prediction = factor.predict(functionals)
+            if prediction.mean.shape[-1] == 1:  # One value's prior variance is known.
+                prior = (1 + nugget) * self.prior.kernel.variance[..., 0, 0]
+                return prediction.mean, prediction.variance(prior).unsqueeze(-1)
             gram = covariance(self.prior.kernel, functionals, functionals)
             if nugget:
                 gram = gram + torch.diag_embed(nugget * gram.diagonal(dim1=-2, dim2=-1))
@@ -224,15 +233,19 @@ class Factor:
 
     def marginals(self, U: Tensor) -> tuple[Tensor, Tensor]:
         """The means and variances of f at `... x n x d` points. A batch of blocks shares solves."""
-        cost = sum(pair_cost(0, s) for block in self.blocks for s in block.functionals.groups)
 
         def compute(part: slice) -> Results:
             prediction = self.predict(Functionals.values(U[..., part, :]))
             return prediction.mean, prediction.variance(self.prior.kernel.variance[..., 0, 0])
 
-        parts = map_slices(compute, U.shape[-2], cost * self.members.count, U)
+        parts = map_slices(compute, U.shape[-2], self.point_cost() * self.members.count, U)
         means, variances = zip(*parts, strict=True)
         return torch.cat(means, -1), torch.cat(variances, -1)
+
+    def point_cost(self, num_derivatives: int = 0) -> int:
+        """Roughly how many numbers one member holds to predict at a point."""
+        groups = (sites for block in self.blocks for sites in block.functionals.groups)
+        return point_cost(self.prior.kernel, num_derivatives, *groups)
 
     def in_chunks(
         self, compute: Callable[["Factor", Tensor], Results], U: Tensor, num_derivatives: int
@@ -243,8 +256,7 @@ class Factor:
             return compute(self, U)
         # The factor does not vary along the first dimension, though fantasies' residuals may.
         U = U.expand(batch + U.shape[-2:])
-        groups = (sites for block in self.blocks for sites in block.functionals.groups)
-        per_point = sum(pair_cost(num_derivatives, s) for s in groups) + 3 * num_derivatives**2
+        per_point = self.point_cost(num_derivatives) + 3 * num_derivatives**2
         parts = map_slices(
             lambda part: compute(self._residuals(part, len(batch)), U[part]),
             count=batch[0],

@@ -7,15 +7,17 @@ from typing import Any
 from warnings import WarningMessage, warn
 
 import numpy as np
+import torch
 from botorch.exceptions import OptimizationWarning
 from botorch.fit import DEFAULT_WARNING_HANDLER, _fit_fallback
-from botorch.optim.closures import NdarrayOptimizationClosure, get_loss_closure_with_grads
+from botorch.optim.closures import NdarrayOptimizationClosure
 from botorch.optim.core import OptimizationResult, OptimizationStatus
 from botorch.optim.utils import get_bounds_as_ndarray, get_parameters_and_bounds
 from botorch.optim.utils.timeout import minimize_with_timeout
 from gpytorch.mlls import MarginalLogLikelihood
 from numpy.typing import NDArray
 from scipy.optimize import OptimizeResult
+from torch import Tensor
 
 Vector = NDArray[np.float64]
 
@@ -64,8 +66,11 @@ def _scaled_search(
         return OptimizationResult(
             0, mll.model.compute_custom_loss().sum().item(), OptimizationStatus.SUCCESS
         )
-    closure = closure or get_loss_closure_with_grads(mll, parameters)
-    loss = NdarrayOptimizationClosure(closure, parameters)
+    loss = (
+        _FlatLoss(mll, list(parameters.values()))
+        if closure is None
+        else NdarrayOptimizationClosure(closure, parameters)
+    )
     unit = np.concatenate(
         [np.full(p.numel(), uncertainty(name, num_rows)) for name, p in parameters.items()]
     )
@@ -77,6 +82,34 @@ def _scaled_search(
     return OptimizationResult(
         found.nit, found.fun, OptimizationStatus.SUCCESS, found.message, time.monotonic() - start
     )
+
+
+class _FlatLoss:
+    """BoTorch's closure over one vector, in a fifth of its operations and with one read-back."""
+
+    def __init__(self, mll: MarginalLogLikelihood, parameters: list[Tensor]) -> None:
+        self._mll, self._parameters = mll, parameters
+        self._views = [parameter.detach() for parameter in parameters]
+
+    @property
+    def state(self) -> Vector:
+        return torch.cat([view.flatten() for view in self._views]).double().cpu().numpy()
+
+    @state.setter
+    def state(self, vector: Vector) -> None:
+        parts = self._views[0].new_tensor(vector).split([view.numel() for view in self._views])
+        for view, part in zip(self._views, parts, strict=True):
+            view.copy_(part.view_as(view))
+
+    @torch.enable_grad()
+    def __call__(self, vector: Vector) -> tuple[float, Vector]:
+        self.state = vector
+        loss = self._mll.model.compute_custom_loss(self._mll).sum()
+        slopes = torch.autograd.grad(loss, self._parameters, materialize_grads=True)
+        both = (
+            torch.cat([part.flatten() for part in (loss.detach(), *slopes)]).double().cpu().numpy()
+        )
+        return both[0], both[1:]
 
 
 def descend(

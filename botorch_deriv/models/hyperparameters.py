@@ -10,7 +10,7 @@ from botorch.models.model import Model
 from gpytorch.constraints import Interval
 from torch import Tensor
 
-from botorch_deriv.kernels.functionals import pair_cost
+from botorch_deriv.kernels.functionals import point_cost
 from botorch_deriv.models.deriv_gp import DerivGP
 from botorch_deriv.models.ensemble import Ensemble
 from botorch_deriv.models.ranges import Range, default_range
@@ -94,6 +94,8 @@ class Hyperparameters:
             raise ValueError(
                 "model has no free hyperparameter. Call requires_grad_() on one, or use the model."
             )
+        kernel, groups = self.model._prior().kernel, self.model._rows().functionals.groups
+        self._cost = sum(len(a.X) * point_cost(kernel, a.num_derivatives, *groups) for a in groups)
         self._stack = deepcopy(self.model)
         for _, _, prior, _, _ in self._stack.named_priors():
             prior._validate_args = False  # Outside its support, a density is 0 and no error.
@@ -120,9 +122,7 @@ class Hyperparameters:
         return torch.cat([self._log_posterior(Z[part]) for part in self.chunks(Z)])
 
     def chunks(self, Z: Tensor) -> list[slice]:
-        groups = self.model._rows().functionals.groups
-        cost = sum(a.X.shape[-2] * pair_cost(a.num_derivatives, b) for a in groups for b in groups)
-        return list(slices(len(Z), 2 * cost, Z))
+        return list(slices(len(Z), 2 * self._cost, Z))
 
     def log_prior(self, Z: Tensor) -> Tensor:
         """The density of the coordinates. It leaves the stacked model at them.

@@ -17,11 +17,13 @@ class Rows:
     Attributes:
         targets: `... x N`.
         known_noise: `... x N` variances, NaN where the likelihood supplies them.
+        places: `2 x N`: each row's point, and its column, which is 0 for the value.
     """
 
     functionals: Functionals
     targets: Tensor
     known_noise: Tensor
+    places: Tensor
 
 
 @dataclass(frozen=True)
@@ -89,12 +91,10 @@ class Observations:
             directions,
         )
 
-    def rows(self, ordered: bool = True) -> Rows:
-        """The observed entries.
+    def rows(self, places: Tensor | None = None) -> Rows:
+        """The observed entries, in the order of `places`.
 
-        Args:
-            ordered: List them point by point, so that `extended` only ever appends rows.
-                Otherwise they come as the kernel computes them, which saves a permutation.
+        Without those they come as the kernel computes them, which saves a permutation.
         """
         observed = self.observed()
         has_derivative = observed[:, 1:].any(-1)
@@ -103,9 +103,13 @@ class Observations:
         points = [mask.nonzero().squeeze(-1) for mask in masks]
         groups = [self._group(p, observed) for p in [p for p in points if len(p)] or points[1:]]
         entries = torch.cat([entries for _, entries in groups])
-        rows = observed.flatten()[entries].nonzero().squeeze(-1)
-        if ordered:
-            rows = rows[entries[rows].argsort()]
+        width = observed.shape[-1]
+        if places is None:
+            rows = observed.flatten()[entries].nonzero().squeeze(-1)
+            places = torch.stack([entries[rows] // width, entries[rows] % width])
+        else:
+            ranked, order = entries.sort()
+            rows = order[torch.searchsorted(ranked, places[0] * width + places[1])]
         is_every_row = torch.equal(rows, torch.arange(len(entries), device=rows.device))
 
         def pick(values: Tensor, derivatives: Tensor) -> Tensor:
@@ -115,6 +119,7 @@ class Observations:
             Functionals(tuple(sites for sites, _ in groups), None if is_every_row else rows),
             targets=pick(self.Y, self.dY),
             known_noise=pick(self.Yvar, self.dYvar),
+            places=places,
         )
 
     def _group(self, points: Tensor, observed: Tensor) -> tuple[Sites, Tensor]:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from botorch_deriv.kernels.expansion import Expansion
-from botorch_deriv.kernels.functionals import Functionals, covariance, pair_cost
+from botorch_deriv.kernels.functionals import Functionals, covariance, point_cost
 from botorch_deriv.kernels.waves import Waves
 from botorch_deriv.models.factor import Factor
 from botorch_deriv.models.prior import Prior
@@ -58,7 +58,7 @@ class Paths:
         # Split the points where the paths do not vary: a leading dimension if there is one.
         leads = U.dim() > self.weights.dim() and len(U) > U.shape[-2]
         count = len(U) if leads else U.shape[-2]
-        cost = 4 * self.waves.a.shape[-1] + sum(pair_cost(0, sites) for sites in self.data.groups)
+        cost = 4 * self.waves.a.shape[-1] + point_cost(self.prior.kernel, 0, *self.data.groups)
         parts = map_slices(
             lambda part: self._values(U[part] if leads else U[..., part, :]),
             count=count,

@@ -65,4 +65,6 @@ class Prior:
 def is_value(functionals: Functionals) -> Tensor:
     """The functionals applied to the constant 1: 1 on value rows and 0 on derivative rows."""
     like = functionals.groups[0].X
+    if functionals.rows is None and not any(s.num_derivatives for s in functionals.groups):
+        return like.new_ones(sum(sites.X.shape[-2] for sites in functionals.groups))
     return functionals.apply(lambda X: X.new_ones(X.shape[-2]), like.new_zeros(like.shape[-1]))

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from botorch_deriv.models.observations import Observations
 from botorch_deriv.numerics.chunks import slices
+from botorch_deriv.numerics.distances import EXACT_MODE
 
 
 def with_secants(data: Observations, first: int, scale: Tensor, separation: float) -> Observations:
@@ -26,7 +27,7 @@ def with_secants(data: Observations, first: int, scale: Tensor, separation: floa
     has_value, nearest = data.observed()[:, 0], []
     for part in slices(len(X) - first, 2 * len(X), X):
         own = order[first:][part]
-        distances = torch.cdist(U[own], U, compute_mode="donot_use_mm_for_euclid_dist")
+        distances = torch.cdist(U[own], U, compute_mode=EXACT_MODE)
         is_pair = (order < own.unsqueeze(-1)) & has_value & has_value[own, None]
         nearest.append(distances.where(is_pair, torch.inf).min(-1))
     distance, neighbour = (torch.cat(each) for each in zip(*nearest, strict=True))

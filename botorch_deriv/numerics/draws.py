@@ -2,9 +2,13 @@
 
 from functools import lru_cache
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 from torch.quasirandom import SobolEngine
+
+_BITS = SobolEngine.MAXBIT
 
 
 def sobol(count: int, d: int, seed: int, like: Tensor) -> Tensor:
@@ -12,6 +16,22 @@ def sobol(count: int, d: int, seed: int, like: Tensor) -> Tensor:
     with torch.device("cpu"):
         points = SobolEngine(d, scramble=True, seed=seed).draw(count, dtype=like.dtype)
     return points.to(like.device)
+
+
+def shifted_sobol(count: int, d: int, seed: int, like: Tensor) -> Tensor:
+    """One scrambled sequence, with the digits that the seed picks flipped.
+
+    The points are as evenly spread as `sobol`'s, and spare its millisecond or more of scrambling.
+    """
+    flips = np.random.default_rng(seed).integers(2**_BITS, size=d)
+    digits = _digits(1 << (count - 1).bit_length(), d)[:count] ^ flips
+    return torch.from_numpy(digits / 2**_BITS).to(like)
+
+
+@lru_cache(maxsize=32)
+def _digits(count: int, d: int) -> NDArray[np.int64]:
+    points = sobol(count, d, 0, torch.empty(0, dtype=torch.float64, device="cpu"))
+    return (points * 2**_BITS).long().numpy()
 
 
 @lru_cache(maxsize=16)

@@ -32,7 +32,9 @@ from botorch_deriv.numerics.slopes import with_slopes
 _NEGLIGIBLE = 1e-12
 
 
-def log_expected_max(mean: Tensor, covariance: Tensor, num_points: int | None) -> Tensor:
+def log_expected_max(
+    mean: Tensor, covariance: Tensor, num_points: int | None, is_rough: bool = False
+) -> Tensor:
     """The log expected maximum of 0 and a Gaussian vector. Differentiable once.
 
     Args:
@@ -40,14 +42,15 @@ def log_expected_max(mean: Tensor, covariance: Tensor, num_points: int | None) -
         covariance: `... x q x q`, of the same batch shape. It may be singular.
         num_points: The size of the cubature rule for each p. Each w takes half as many.
             None, which is exact, is for q of 1 or 2.
+        is_rough: Whether six digits will do.
     """
     q = mean.shape[-1]
     means, matrices = mean.reshape(-1, q), covariance.reshape(-1, q, q)
     with_gradient = torch.is_grad_enabled() and (mean.requires_grad or covariance.requires_grad)
     terms = q * (q + 3) // 2 if with_gradient else q
-    with torch.no_grad():
+    with torch.inference_mode():  # Much of the time would go to autograd's bookkeeping.
         parts = [
-            _evaluate(means[part], matrices[part], num_points, with_gradient)
+            _evaluate(means[part], matrices[part], num_points, is_rough, with_gradient)
             for part in slices(len(means), 6 * terms * q * q + (2048 if q == 2 else 0), mean)
         ]
     value, *slopes = (torch.cat(each) for each in zip(*parts, strict=True))
@@ -55,7 +58,7 @@ def log_expected_max(mean: Tensor, covariance: Tensor, num_points: int | None) -
 
 
 def _evaluate(
-    mean: Tensor, covariance: Tensor, num_points: int | None, with_gradient: bool
+    mean: Tensor, covariance: Tensor, num_points: int | None, is_rough: bool, with_gradient: bool
 ) -> tuple[Tensor, ...]:
     """The log value and, if asked, its gradients, for `b x q` means.
 
@@ -91,7 +94,7 @@ def _evaluate(
         bound = torch.cat([bound, _relative(shift, tie_depth + rest_depth)])
         rows, upper = torch.cat([rows, tie_rows], 2), torch.cat([upper, tie_upper], 1)
     matters = bound * deviation.amax(0) > _NEGLIGIBLE * singles.amax(0)
-    limit, rest, weighted_rest = _integrate(rows, upper, matters, q, num_points)
+    limit, rest, weighted_rest = _integrate(rows, upper, matters, q, num_points, is_rough)
 
     value = (singles * weighted_rest[:q]).sum(0)
     # The largest single improvement is a lower bound, which a coarse rule could miss.
@@ -123,7 +126,7 @@ def _distinct_root(mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _integrate(
-    rows: Tensor, upper: Tensor, matters: Tensor, q: int, num_points: int | None
+    rows: Tensor, upper: Tensor, matters: Tensor, q: int, num_points: int | None, is_rough: bool
 ) -> Tensor:
     """`Triangular.integrate` for `terms x b` problems, of which the first q terms are the wins."""
     rows, upper, num_wins = rows.flatten(2), upper.flatten(1), matters[:q].numel()
@@ -133,11 +136,11 @@ def _integrate(
         rows, upper = rows[..., chosen], upper[:, chosen]
     leads = torch.arange(upper.shape[-1], device=rows.device) < num_wins
     problems = triangularise(rows, upper, leads)
-    result = problems.part(slice(num_wins)).integrate(num_points)
+    result = problems.part(slice(num_wins)).integrate(num_points, is_rough)
     if len(matters) > q:
         # Ties enter only the gradient, which needs fewer digits. Their last constraint is empty.
-        ties = problems.part(slice(num_wins, None), q - 1).integrate(num_points and num_points // 2)
-        result = torch.cat([result, ties], -1)
+        ties = problems.part(slice(num_wins, None), q - 1)
+        result = torch.cat([result, ties.integrate(num_points and num_points // 2, is_rough)], -1)
     if chosen is not None:
         result = result.new_zeros(3, matters.numel()).index_copy_(1, chosen, result)
     return result.unflatten(1, matters.shape)

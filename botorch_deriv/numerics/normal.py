@@ -49,9 +49,15 @@ def log_cdf_and_slope(z: Tensor) -> tuple[Tensor, Tensor]:
     return ratio.log().addcmul_(x, x, value=-1), DENSITY_AT_ZERO / ratio
 
 
-def log_improvement(z: Tensor) -> Tensor:
-    """`log E[(z + ε)⁺]`. Not for differentiation."""
-    return scaled_improvement(z).log() - depth(z)
+def rough_log_improvement(z: Tensor) -> Tensor:
+    """`log E[(z + ε)⁺]` to within 0.015, with no special function. Not for differentiation.
+
+    The improvement is `z⁺ + φ(z) g(|z|)`. The rational g has the true slope at 0, and tail.
+    """
+    size, above = z.abs(), z.relu()
+    inverse = (1 + 1.6533 * size).div_(1 + 0.4 * size).addcmul_(z, z)
+    density = above.square().mul_(-0.5).clamp_min_(-60).exp_()
+    return above.addcdiv_(density, inverse, value=DENSITY_AT_ZERO).log_().sub_(depth(z))
 
 
 def standardize(distance: Tensor, deviation: Tensor) -> Tensor:

@@ -19,6 +19,7 @@ from botorch_deriv.numerics.normal import DENSITY_AT_ZERO, ROOT_HALF, scaled_mom
 
 # Below this limit a normal quantile loses digits, and the tail is close to a Rayleigh's.
 _TAIL = -3.0
+_LARGEST_SINGLE = 1e18  # Its square exists in float32.
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,7 @@ class Triangular:
             1, 2, 0
         )
 
-    def integrate(self, num_points: int | None) -> Tensor:
+    def integrate(self, num_points: int | None, is_rough: bool = False) -> Tensor:
         """Each probability is `Φ(limit) · rest`. Returns three rows of T:
 
         - `limit`, of the first constraint. Only that factor can be extreme and still matter, so
@@ -64,7 +65,8 @@ class Triangular:
         - The same, with each outcome weighted by the first constraint's slack. Times `E[slack⁺]`,
           it is `E[slack · 1{Aε ≤ b}]`, with nothing to cancel.
 
-        With two constraints, a `num_points` of None is exact.
+        With two constraints, a `num_points` of None is exact. A rough rule is summed in float32,
+        whose normal functions are three times as fast.
         """
         m, count = self.limits.shape
         if m == 1:
@@ -74,10 +76,16 @@ class Triangular:
             logs = torch.stack(log_wedge_moments(first, self.limits[1], -self.columns[0, 1]))
             alone = torch.stack(scaled_moments(first, 1)[1:])
             return torch.cat([first.unsqueeze(0), (logs - alone.log()).clamp_max(0).exp()])
-        points, weights = lattice_rule(m - 1, num_points, self.limits.dtype, self.limits.device)
+        columns, limits = self.columns, self.limits
+        if is_rough:
+            columns, limits = (
+                columns.float(),
+                limits.clamp(-_LARGEST_SINGLE, _LARGEST_SINGLE).float(),
+            )
+        points, weights = lattice_rule(m - 1, num_points, limits.dtype, limits.device)
         parts = [
-            _integrate(self.columns[..., part], self.limits[:, part], points, weights)
-            for part in slices(count, (m + 6) * len(weights), self.limits)
+            _integrate(columns[..., part], limits[:, part], points, weights)
+            for part in slices(count, (m + 6) * len(weights), limits)
         ]
         return torch.cat([self.limits[:1], torch.cat(parts, -1)])
 

@@ -1,11 +1,13 @@
 """Handing autograd a gradient that was computed along with its value."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
+
+from botorch_deriv.numerics.chunks import slices
 
 
 def with_slopes(value: Tensor, inputs: Sequence[Tensor], slopes: Sequence[Tensor]) -> Tensor:
@@ -15,6 +17,29 @@ def with_slopes(value: Tensor, inputs: Sequence[Tensor], slopes: Sequence[Tensor
         slopes: Each element's gradient, shaped like the inputs, or none if it is not needed.
     """
     return _Known.apply(value, tuple(slopes), *inputs) if slopes else value
+
+
+def row_by_row(function: Callable[..., Tensor], cost: int, *tables: Tensor) -> Tensor:
+    """`function(*tables)`, which gives one number a row, in chunks. Differentiable once.
+
+    Each chunk's gradient is found at once, so its graph is neither kept nor computed twice.
+
+    Args:
+        cost: How many numbers are held for a row.
+    """
+
+    def evaluate(part: slice) -> Tensor:
+        chunks = [table[part] for table in tables]
+        varied = [i for i, chunk in enumerate(chunks) if chunk.requires_grad and is_recording]
+        with torch.inference_mode(False), torch.set_grad_enabled(bool(varied)):
+            copies = [chunk.detach().clone() for chunk in chunks]
+            leaves = [copies[i].requires_grad_() for i in varied]
+            value = function(*copies)
+            slopes = torch.autograd.grad(value, leaves, torch.ones_like(value)) if varied else ()
+        return with_slopes(value.detach(), [chunks[i] for i in varied], slopes)
+
+    is_recording = torch.is_grad_enabled()
+    return torch.cat([evaluate(part) for part in slices(len(tables[0]), cost, tables[0])])
 
 
 class _Known(torch.autograd.Function):

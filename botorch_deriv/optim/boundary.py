@@ -5,13 +5,12 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_deriv.acquisition.landscape import search_box, single_factor
-from botorch_deriv.kernels.functionals import pair_cost
 from botorch_deriv.models.factor import Factor
 from botorch_deriv.models.paths import FREQUENCIES, Paths
 from botorch_deriv.numerics.checks import check_count, check_seed
 from botorch_deriv.numerics.chunks import slices
 from botorch_deriv.numerics.device import seeded, some_seed
-from botorch_deriv.numerics.draws import sobol
+from botorch_deriv.numerics.draws import shifted_sobol
 from botorch_deriv.numerics.newton import climb
 from botorch_deriv.optim.pool import leaders
 
@@ -65,7 +64,7 @@ def probability_on_boundary(
 def _verdicts(factor: Factor, bounds: Tensor, count: int, maximize: bool) -> Tensor:
     box, lengths = search_box(factor, bounds)
     (block,) = factor.blocks
-    cost = 4 * FREQUENCIES + sum(pair_cost(1, sites) for sites in block.functionals.groups)
+    cost = 4 * FREQUENCIES + factor.point_cost(1)
     verdicts = []
     for part in slices(count, _STARTS * cost, box):
         paths = Paths.draw(factor, torch.Size([len(range(count)[part])]))
@@ -76,7 +75,7 @@ def _verdicts(factor: Factor, bounds: Tensor, count: int, maximize: bool) -> Ten
 
 def _spread(box: Tensor) -> Tensor:
     """Points that fill the box, with half of them stretched so that they pile up on its faces."""
-    U = sobol(_POOL, box.shape[-1], some_seed(), box)
+    U = shifted_sobol(_POOL, box.shape[-1], some_seed(), box)
     U[_POOL // 2 :] = 2 * U[_POOL // 2 :] - 0.5
     return box[0].lerp(box[1], U).clamp(*box)
 

@@ -1,11 +1,12 @@
 """Putting batches together from a pool, one point at a time."""
 
 import torch
+from numpy.random import default_rng
 from torch import Tensor
 
 from botorch_deriv.acquisition.base import Criterion
-from botorch_deriv.numerics.draws import sobol
-from botorch_deriv.numerics.normal import log_improvement, standardize
+from botorch_deriv.numerics.draws import shifted_sobol
+from botorch_deriv.numerics.normal import rough_log_improvement, standardize
 from botorch_deriv.optim.pool import Score
 
 STARTING_MEMBERS = 16
@@ -30,9 +31,10 @@ def improving_batches(criterion: Criterion, pool: Tensor, q: int, count: int, se
         if len(rivals):  # They set the level to beat, and the incumbent must be below them.
             mean = mean - mean[0] + _FAR_BELOW * covariance[0, 0].relu().sqrt()
         picks = greedy_by_improvement(mean, covariance, len(rivals) + len(pending), *shape, seed)
-    return pool[picks.view(count, q)]
+    return pool.detach()[picks.view(count, q)]
 
 
+@torch.inference_mode()
 def greedy_by_improvement(
     mean: Tensor, covariance: Tensor, num_pending: int, q: int, restarts: int, seed: int
 ) -> Tensor:
@@ -47,10 +49,10 @@ def greedy_by_improvement(
         num_pending: How many there are. The indices returned do not count them.
     """
     size, steps, eps = len(mean), num_pending + q, torch.finfo(mean.dtype).eps
-    uniform = sobol(restarts * _SAMPLES, steps, seed, mean).clamp(eps, 1 - eps)
+    uniform = shifted_sobol(restarts * _SAMPLES, steps, seed, mean).clamp(eps, 1 - eps)
     draws = torch.special.ndtri(uniform).T.view(steps, restarts, _SAMPLES, 1)
     blur = torch.linspace(0, _BLUR, restarts, dtype=mean.dtype, device=mean.device).unsqueeze(-1)
-    preference = blur * (2 * sobol(restarts, size, seed + 1, mean) - 1)
+    preference = blur * mean.new_tensor(default_rng(seed).uniform(-1, 1, (restarts, size)))
     preference[:, :num_pending] = -torch.inf
 
     floor = (eps**0.75 * covariance.diagonal()).clamp_min(torch.finfo(mean.dtype).tiny)
@@ -63,7 +65,7 @@ def greedy_by_improvement(
             pick = torch.full((restarts, 1), step, device=mean.device)
         else:
             z = standardize(means - best, deviation.unsqueeze(-2))
-            gain = log_improvement(z).logsumexp(-2) + deviation.log()
+            gain = rough_log_improvement(z).logsumexp(-2) + deviation.log()
             pick = (gain + preference).argmax(-1, keepdim=True)
             preference = preference.scatter(-1, pick, -torch.inf)
             picks.append(pick)

@@ -15,7 +15,7 @@ from botorch_deriv.acquisition.knowledge_gradient import qDerivKG
 from botorch_deriv.models.snapshot import observed_points
 from botorch_deriv.numerics.checks import check_bounds, check_count
 from botorch_deriv.numerics.device import some_seed
-from botorch_deriv.numerics.expected_max import log_expected_max
+from botorch_deriv.numerics.improvement import log_expected_improvement
 from botorch_deriv.optim.greedy import STARTING_MEMBERS, greedy_by_value, improving_batches
 from botorch_deriv.optim.peaks import mean_peaks
 from botorch_deriv.optim.pool import Score, leaders, promising_points, ranking
@@ -129,7 +129,9 @@ def _improving(
 
     def score(X: Tensor) -> Tensor:
         mean, variance, _ = few._improvement(X.unsqueeze(-2))
-        return few._belief.members.log_mean(log_expected_max(mean, variance, 1))
+        return few._belief.members.log_mean(
+            log_expected_improvement(mean, variance[..., 0])[..., 0]
+        )
 
     return improving_batches(few, survey(score), q, count, seed)
 

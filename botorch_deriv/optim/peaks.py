@@ -15,7 +15,7 @@ from botorch_deriv.optim.pool import leaders, ranking
 _CONTENDERS, _CLIMBERS, _STEPS, _MEMBERS = 256, 8, 6, 4
 
 
-@torch.no_grad()
+@torch.inference_mode()
 def mean_peaks(criterion: AcquisitionFunction, bounds: Tensor, X: Tensor) -> Tensor:
     """Optima that are uphill from the best of the points X, or none if the mean is not known.
 

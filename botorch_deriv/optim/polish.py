@@ -1,7 +1,7 @@
-"""BoTorch's local search, on a problem put into units that suit its tolerances."""
+"""The local search of `suggest`: ours on a box, and SciPy's under constraints or its options."""
 
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -12,55 +12,17 @@ from botorch.optim.parameter_constraints import evaluate_feasibility
 from torch import Tensor
 
 from botorch_deriv.acquisition.base import Criterion
+from botorch_deriv.numerics.lbfgs import Limits
 from botorch_deriv.optim.region import Linear, Nonlinear
-from botorch_deriv.optim.scales import variation_lengths
+from botorch_deriv.optim.rescaled import Fixed, Rescaled
+from botorch_deriv.optim.scales import FIRST_STEP, variation_lengths
 
-# L-BFGS-B first assumes unit curvature. A criterion has about that in this share of a lengthscale.
-_UNIT = 0.5
-_TOLERANCE, _MAX_ITERATIONS = 1e-4, 60
+# SciPy first assumes unit curvature. A criterion has about that in this share of a lengthscale.
+_SCIPY_UNIT = 0.5
+_TOLERANCE, _FAR_TOLERANCE, _MAX_ITERATIONS = 1e-4, 1e-6, 60
 # Of a line search. A maximum can be a millionth of the first step wide, but an estimated
 # criterion would spend the further trials on its own error.
 _TRIALS, _EXACT_TRIALS = 6, 20
-
-
-class _Rescaled(AcquisitionFunction):
-    """`(criterion(origin + unit · U) − level) / spread`."""
-
-    def __init__(self, criterion: AcquisitionFunction, origin: Tensor, unit: Tensor) -> None:
-        super().__init__(getattr(criterion, "model", None))
-        self.criterion, self.origin, self.unit = criterion, origin, unit
-        self.level, self.spread = origin.new_zeros(()), origin.new_ones(())
-
-    def points(self, U: Tensor) -> Tensor:
-        return torch.addcmul(self.origin, self.unit, U)
-
-    def forward(self, U: Tensor) -> Tensor:
-        return (self.criterion(self.points(U)) - self.level) / self.spread
-
-    def calibrate(self, U: Tensor) -> None:
-        """Make the best start 0 and, unless it is a logarithm, the steepest slope 1."""
-        with torch.set_grad_enabled(not getattr(self.criterion, "_log", False)):
-            values = self(U := U.detach().requires_grad_())
-            self.level = values.detach().max().nan_to_num(0.0, 0.0, 0.0)
-            if values.requires_grad:
-                slope = torch.autograd.grad(values.sum(), U)[0].abs().max()
-                self.spread = slope.where(slope > 0, 1.0)
-
-    def linear(self, constraints: Linear | None) -> Linear | None:
-        """The same constraints on U, each with a largest coefficient of 1."""
-        rescaled = []
-        for indices, coefficients, bound in constraints or ():
-            inputs = indices if indices.dim() == 1 else indices[:, -1]
-            weights = coefficients * self.unit[inputs]
-            size, rest = weights.abs().max(), bound - (coefficients * self.origin[inputs]).sum()
-            rescaled.append((indices, weights / size, float(rest / size)))
-        return rescaled or None
-
-    def nonlinear(self, constraints: Nonlinear | None) -> Nonlinear | None:
-        def composed(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
-            return lambda U: function(self.points(U))
-
-        return [(composed(function), intra) for function, intra in constraints or ()] or None
 
 
 def polish(
@@ -72,51 +34,46 @@ def polish(
     equality_constraints: Linear | None = None,
     nonlinear_inequality_constraints: Nonlinear | None = None,
     options: dict[str, Any] | None = None,
-    fixed_features: Mapping[int, float | Tensor] | None = None,
+    fixed_features: Fixed | None = None,
     timeout_sec: float | None = None,
     lengths: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     """A `gen_candidates` for `optimize_acqf` whose result does not depend on any units."""
-    origin = lower_bounds.clone()
-    if lengths is None:
-        lengths = variation_lengths(acquisition_function, upper_bounds - lower_bounds)
-    unit = (_UNIT * lengths).where(lengths > 0, 1.0)
-    lower, upper = lower_bounds.clone(), upper_bounds.clone()
-    starts = initial_conditions.clone()
-    for index, value in (fixed_features or {}).items():
-        origin[index], unit[index], lower[index], upper[index] = 0, 1, -torch.inf, torch.inf
-        starts[..., index] = value.unsqueeze(-1) if isinstance(value, Tensor) else value
     criterion = judge = acquisition_function
     if isinstance(criterion, Criterion):
         criterion, judge = criterion._for_search(), criterion._for_ranking()
-    rescaled = _Rescaled(criterion, origin, unit)
-    starts = (starts - origin) / unit
-    rescaled.calibrate(starts)
-    constraints = (
-        rescaled.linear(inequality_constraints),
-        rescaled.linear(equality_constraints),
-        rescaled.nonlinear(nonlinear_inequality_constraints),
-    )
-    options = options or {}
-    method = options.get("method", "L-BFGS-B")
-    is_batched = not any(constraints) and timeout_sec is None and method == "L-BFGS-B"
-    if is_batched:
-        is_exact = starts.shape[-2] == 1 and getattr(criterion, "_is_exact", True)
-        options = {"maxls": _EXACT_TRIALS if is_exact else _TRIALS, **options}
-    with _stalling_as_convergence():
-        U, _ = gen_candidates_scipy(
-            starts,
-            rescaled,
-            (lower - origin) / unit,
-            (upper - origin) / unit,
-            *constraints,
-            options=_with_defaults(options, is_batched),
-            fixed_features=fixed_features,
-            timeout_sec=timeout_sec,
-        )
-    X = rescaled.points(U).clamp(lower, upper)
-    if nonlinear_inequality_constraints:
-        X = _retreat(X, rescaled.points(starts), nonlinear_inequality_constraints)
+    if lengths is None:
+        lengths = variation_lengths(criterion, upper_bounds - lower_bounds)
+    options, nonlinear = options or {}, nonlinear_inequality_constraints
+    is_box = not (inequality_constraints or equality_constraints or nonlinear)
+    is_plain = is_box and timeout_sec is None
+    is_ours = is_plain and set(options) <= {"maxiter"}
+    is_exact = initial_conditions.shape[-2] == 1 and getattr(criterion, "_is_exact", True)
+    trials = _EXACT_TRIALS if is_exact else _TRIALS
+
+    box, unit = torch.stack([lower_bounds, upper_bounds]), FIRST_STEP if is_ours else _SCIPY_UNIT
+    problem = Rescaled(criterion, initial_conditions, box, unit * lengths, fixed_features)
+    if not (is_ours and getattr(criterion, "_log", False)):
+        problem.calibrate()
+    if is_ours:
+        steps = options.get("maxiter", _MAX_ITERATIONS)
+        U, _ = problem.search(Limits(steps, trials, _FAR_TOLERANCE, _TOLERANCE))
+    else:
+        with _stalling_as_convergence():
+            U, _ = gen_candidates_scipy(
+                problem.starts,
+                problem,
+                *problem.bounds,
+                problem.linear(inequality_constraints),
+                problem.linear(equality_constraints),
+                problem.nonlinear(nonlinear),
+                options=_with_defaults(options, is_plain, trials),
+                fixed_features=fixed_features,
+                timeout_sec=timeout_sec,
+            )
+    X = problem.points(U)
+    if nonlinear:
+        X = _retreat(X, problem.points(problem.starts), nonlinear)
     with torch.no_grad():
         return X, judge(X)
 
@@ -142,10 +99,10 @@ def _stalling_as_convergence() -> Iterator[None]:
             warnings.warn(warning.message, stacklevel=2)
 
 
-def _with_defaults(options: dict[str, Any], is_batched: bool) -> dict[str, Any]:
+def _with_defaults(options: dict[str, Any], is_plain: bool, trials: int) -> dict[str, Any]:
     defaults: dict[str, Any] = {"maxiter": _MAX_ITERATIONS}
-    if is_batched:
+    if is_plain and options.get("method", "L-BFGS-B") == "L-BFGS-B":
         # The batched L-BFGS-B takes its tolerance in units of eps, and only one of the two forms.
         factr = None if "ftol" in options else _TOLERANCE / torch.finfo(torch.float64).eps
-        return {**defaults, "factr": factr, **options}
+        return {**defaults, "factr": factr, "maxls": trials, **options}
     return {**defaults, "ftol": _TOLERANCE / 100, **options}

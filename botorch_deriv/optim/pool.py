@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from botorch_deriv.numerics.draws import sobol
+from botorch_deriv.numerics.draws import shifted_sobol
 from botorch_deriv.numerics.rprop import rprop_sizes
 from botorch_deriv.optim.region import Region
 
@@ -59,7 +59,7 @@ def promising_points(
 def near(data: Tensor, region: Region, seed: int) -> Tensor:
     """Neighbours of each point, from a thousandth to a fifth of the box away."""
     centres = data.repeat(max(1, _NEAR_DATA // len(data)), 1)
-    draws = sobol(len(centres), 1 + data.shape[-1], seed, data)
+    draws = shifted_sobol(len(centres), 1 + data.shape[-1], seed, data)
     return region.move(centres, 0.2 * 0.005 ** draws[:, :1] * (2 * draws[:, 1:] - 1))
 
 

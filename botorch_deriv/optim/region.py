@@ -7,7 +7,7 @@ from botorch.optim.parameter_constraints import evaluate_feasibility
 from botorch.utils.sampling import get_polytope_samples, sparse_to_dense_constraints
 from torch import Tensor
 
-from botorch_deriv.numerics.draws import sobol
+from botorch_deriv.numerics.draws import shifted_sobol
 
 Linear = list[tuple[Tensor, Tensor, float]]
 Nonlinear = list[tuple[Callable[[Tensor], Tensor], bool]]
@@ -47,7 +47,9 @@ class Region:
                 n_thinning=_THINNING,
             )
         else:
-            X = self.bounds[0] + self.width * sobol(count, len(self.width), seed, self.bounds)
+            X = self.bounds[0] + self.width * shifted_sobol(
+                count, len(self.width), seed, self.bounds
+            )
         X = X.clamp(*self.bounds)
         if self._nonlinear and not len(X := X[self._satisfies_nonlinear(X)]):
             raise ValueError(

@@ -12,6 +12,8 @@ from botorch_deriv.models.snapshot import snapshot
 # Where the model does not say, f is taken to vary over this share of the box.
 _TYPICAL = 0.4
 _LONGEST = 2.0
+# Of a quasi-Newton search, in those lengths.
+FIRST_STEP = 0.2
 
 
 def variation_lengths(acq_function: AcquisitionFunction, width: Tensor) -> Tensor:

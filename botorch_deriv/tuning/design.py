@@ -16,7 +16,7 @@ _ROUNDED = 1e-4  # In shares of the box: a point this near to a taken one is tha
 
 def design_size(d: int, has_gradients: bool) -> int:
     """How many space-filling points come before the model is used."""
-    return min(d + 2, 6) if has_gradients else min(2 * d + 2, 12)
+    return 3 if has_gradients else min(d + 2, 12)
 
 
 def spread(space: Space, count: int, seed: int) -> Array:

@@ -60,5 +60,8 @@ def looks_noisy(model: DerivGP, beyond_doubt: bool) -> bool:
         return False
     with torch.no_grad():
         bar = model._log_likelihood().item() - (_CONVICT if beyond_doubt else _SUSPECT)
-    kernels = (False, True) if beyond_doubt else (False,)
-    return all(fit_likelihood(exact_twin(model, is_rough)) < bar for is_rough in kernels)
+        if (twin := exact_twin(model, is_rough=False))._log_likelihood() >= bar:
+            return False  # It needs no fit to explain them as well.
+    if fit_likelihood(twin) >= bar:
+        return False
+    return not beyond_doubt or fit_likelihood(exact_twin(model, is_rough=True)) < bar

@@ -1,8 +1,8 @@
-"""The model behind a run: a `DerivGP` of the objective, on the scale that suits it best."""
+"""The model behind a run: a `DerivGP` of the objective, with the kernel and scale that suit it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from copy import deepcopy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -10,24 +10,27 @@ import numpy as np
 import torch
 from botorch.exceptions import ModelFittingError
 from botorch.fit import fit_gpytorch_mll
-from gpytorch.kernels import MaternKernel
+from gpytorch.kernels import Kernel, MaternKernel, RBFKernel
 from gpytorch.mlls import ExactMarginalLogLikelihood
+from torch import Tensor
 
 from botorch_deriv.models.defaults import default_kernel
 from botorch_deriv.models.deriv_gp import DerivGP
 from botorch_deriv.models.ensemble import Ensemble
+from botorch_deriv.models.evidence import log_hyperprior
 from botorch_deriv.models.mcmc import fit_mcmc
 from botorch_deriv.models.quadrature import fit_quadrature
 from botorch_deriv.numerics.device import seeded, some_seed
 from botorch_deriv.tuning.arrays import Array
+from botorch_deriv.tuning.warping import WarpedGP
 
 HYPERPARAMETERS = ("map", "mcmc", "quadrature")
 # Past this many rows the hyperparameters are well known, and an ensemble takes minutes.
 _MAX_ROWS_INTEGRATED = 1000
 # Past this many rows a fit takes minutes, so the worst points lose their gradients.
 _MAX_ROWS_WITH_GRADIENTS = 4000
-# Each logarithmic scale is nearly linear over this share of the values, the best ones.
-_LINEAR_SHARES = (0.5, 0.15)
+
+Family = Callable[..., Kernel]
 
 
 @dataclass(frozen=True)
@@ -57,10 +60,11 @@ def fit_surrogate(table: Table, device: torch.device, warp: bool) -> Surrogate:
     order = y.argsort(kind="stable")
     rows = len(y) + np.isfinite(slopes[order]).sum(-1).cumsum()
     slopes[order[rows > _MAX_ROWS_WITH_GRADIENTS]] = np.nan
-    fits = (
-        _fit(replace(table, y=warped, slopes=stretch[:, None] * slopes), stretch, device)
-        for warped, stretch in _warps(y, _LINEAR_SHARES if warp else ())
-    )
+    X, Y, dY = (torch.from_numpy(part).to(device) for part in (table.U, y[:, None], slopes))
+    directions = None if table.directions is None else X.new_tensor(table.directions)
+    # A smooth function is best left as it is, and only a rough one is tried on another scale.
+    rough = _warped if warp and np.median(y) > 1e-100 else _plain
+    fits = _plain(X, Y, dY, directions, RBFKernel), rough(X, Y, dY, directions, MaternKernel)
     return Surrogate(max(fits, key=lambda fit: fit[1])[0], float(lowest), float(span))
 
 
@@ -83,10 +87,10 @@ def exact_twin(model: DerivGP, is_rough: bool) -> DerivGP:
     """A model of the same data whose values have no noise, with a Matérn kernel if it is rough."""
     data, kernel = model._data, deepcopy(model.covar_module)
     if is_rough:
-        with torch.device(data.X.device):
-            kernel = default_kernel(data.X.shape[-1], torch.Size(), partial(MaternKernel, 1.5))
+        kernel = _kernel(partial(MaternKernel, 1.5), data.X)
     slopes: dict[str, Any] = {"train_dY": data.dY, "directions": data.directions}
-    return DerivGP(data.X, data.Y, torch.zeros_like(data.Y), covar_module=kernel, **slopes)
+    modules = {"covar_module": kernel, "mean_module": deepcopy(model.mean_module)}
+    return DerivGP(data.X, data.Y, torch.zeros_like(data.Y), **slopes, **modules)
 
 
 def fit_likelihood(model: DerivGP) -> float:
@@ -101,25 +105,44 @@ def fit_likelihood(model: DerivGP) -> float:
         return model._log_likelihood().item()
 
 
-def _warps(y: Array, shares: tuple[float, ...]) -> Iterator[tuple[Array, Array]]:
-    """Scales for values from 0 to 1, each with its derivative there.
+def _plain(
+    X: Tensor, Y: Tensor, dY: Tensor, directions: Tensor | None, family: Family
+) -> tuple[DerivGP, float]:
+    """A fitted model, and its log posterior density at the data as they are given."""
+    model = _pessimist(X, Y, dY, directions, _kernel(family, X))
+    return model, _evidence(model) - model._num_rows * model.outcome_transform.stdvs.log().item()
 
-    Losses often span orders of magnitude, and a stationary GP then sees nothing but the peaks.
+
+def _warped(
+    X: Tensor, Y: Tensor, dY: Tensor, directions: Tensor | None, family: Family
+) -> tuple[DerivGP, float]:
+    """Likewise, on the likeliest logarithmic scale."""
+    fitted = WarpedGP(X, Y, train_dY=dY, directions=directions, covar_module=_kernel(family, X))
+    evidence, (values, stretch) = _evidence(fitted), map(Tensor.detach, fitted.warped())
+    model = _pessimist(X, values, stretch * dY, directions, fitted.covar_module)
+    model.likelihood, model.gradient_likelihood = fitted.likelihood, fitted.gradient_likelihood
+    return model.eval(), evidence
+
+
+def _pessimist(
+    X: Tensor, Y: Tensor, dY: Tensor, directions: Tensor | None, kernel: Kernel
+) -> DerivGP:
+    """Its prior mean is the worst value.
+
+    A fitted mean sinks as a run crowds a minimum, and every empty corner then looks promising.
     """
-    yield y, np.ones_like(y)
-    for knee in np.quantile(y, shares):
-        if knee > 1e-100:
-            yield np.log1p(y / knee), 1 / (knee + y)
+    model = DerivGP(X, Y, train_dY=dY, directions=directions, covar_module=kernel)
+    model.mean_module.requires_grad_(False).constant = model.train_targets.max()
+    return model
 
 
-def _fit(table: Table, stretch: Array, device: torch.device) -> tuple[DerivGP, float]:
-    """The model, and its log density at the data as they were before warping."""
-    X, y, dY = (torch.from_numpy(part).to(device) for part in (table.U, table.y, table.slopes))
-    directions = None if table.directions is None else torch.from_numpy(table.directions).to(device)
-    model = DerivGP(X, y.unsqueeze(-1), train_dY=dY, directions=directions)
-    fit_likelihood(model)
-    # A point's value and each of its derivatives are stretched by the same factor.
-    rows = 1 + np.isfinite(table.slopes).sum(-1)
-    log_jacobian = rows @ np.log(stretch / model.outcome_transform.stdvs.item())
+def _kernel(family: Family, X: Tensor) -> Kernel:
+    with torch.device(X.device):
+        return default_kernel(X.shape[-1], torch.Size(), family, is_pooled=True)
+
+
+def _evidence(model: DerivGP) -> float:
+    """Fit the model, and return its log likelihood plus its log prior."""
+    likelihood = fit_likelihood(model)
     with torch.no_grad():
-        return model, log_jacobian - rows.sum() * model.compute_custom_loss().item()
+        return likelihood + float(log_hyperprior(model, torch.Size()))

@@ -71,3 +71,27 @@ def test_gram_is_symmetric_and_positive_semidefinite(name, seed, gap):
     gram = covariance(closed_form(shaken(KERNELS[name]()), 3), rows, rows)
     assert_close(gram, gram.T)
     assert torch.linalg.eigvalsh(gram)[0] > -1e-13 * gram.trace()
+
+
+@pytest.mark.parametrize("name", KERNELS)
+def test_many_values_agree_with_gpytorch_in_value_and_gradient(name):
+    module, left, right = shaken(KERNELS[name]()), rand(2, 3, 3).requires_grad_(), rand(30, 3)
+    ours = covariance(closed_form(module, 3), Functionals.values(left), Functionals.values(right))
+    weights, inputs = rand(2, 3, 30), [left, *module.parameters()]
+    actual, expected = (
+        (gram, *torch.autograd.grad(gram, inputs, weights))
+        for gram in (ours, module(left, right).to_dense())
+    )
+    assert_close(actual, expected)
+
+
+@pytest.mark.parametrize("directions", [None, 2])
+def test_a_table_of_derivatives_has_two_true_derivatives_of_its_own(directions):
+    kernel = closed_form(shaken(list(KERNELS.values())[-1]()).requires_grad_(False), 3)
+    right = Sites(rand(2, 3), directions or 3, directions and rand(2, directions, 3))
+
+    def table(X):
+        return covariance(kernel, Functionals((Sites(X, 3),)), Functionals((right,)))
+
+    assert torch.autograd.gradcheck(table, [X := rand(2, 1, 3).requires_grad_()])
+    assert torch.autograd.gradgradcheck(table, [X])

@@ -2,7 +2,12 @@ import mpmath
 import pytest
 import torch
 
-from botorch_deriv.numerics.normal import depth, log_improvement, scaled_cdf
+from botorch_deriv.numerics.normal import (
+    depth,
+    rough_log_improvement,
+    scaled_cdf,
+    scaled_improvement,
+)
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-10), (torch.float32, 1e-4)])
@@ -15,4 +20,6 @@ def test_tails_match_multiple_precision(z, dtype, tolerance, device):
         assert scaled_cdf(point).item() == pytest.approx(float(cdf * scale), rel=tolerance)
         expected = float(mpmath.log(improvement))
     slack = tolerance + 4 * torch.finfo(dtype).eps * depth(point).item()
-    assert log_improvement(point).item() == pytest.approx(expected, abs=slack)
+    exact = scaled_improvement(point).log() - depth(point)
+    assert exact.item() == pytest.approx(expected, abs=slack)
+    assert rough_log_improvement(point).item() == pytest.approx(expected, abs=0.015 + slack)

@@ -22,7 +22,7 @@ from tests.oracles.grid_kg import grid
 def test_one_point_is_the_best_of_a_grid(method, device):
     model, bounds = gradient_gp(device=device), box(2, device)
     X, _ = suggest(qDerivKG(model, bounds), bounds, seed=0, options={"method": method})
-    judge = qDerivKG(model, bounds, num_fantasies=256, seed=9)
+    judge = qDerivKG(model, bounds, num_fantasies=1024, seed=9)
     with torch.no_grad():
         assert judge(X) > 0.99 * judge(grid(bounds, 15).unsqueeze(-2)).max()
 

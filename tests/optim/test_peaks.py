@@ -4,7 +4,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from benchmarks.problems import GPDraw
+from benchmarks.problems.kriging import GPDraw
 from botorch_deriv import DerivEI, LogDerivEI, qLogAnalyticEI, suggest
 from tests.examples import best_value, box, randn, value_gp
 from tests.optim.restrictions import RESTRICTIONS

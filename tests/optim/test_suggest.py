@@ -102,10 +102,12 @@ def test_sequential_values_are_those_of_the_growing_batch(twin):
     assert_close(values, torch.cat([criterion(X[:k]) for k in (1, 2, 3)]), rtol=1e-3, atol=1e-3)
 
 
-def test_boxes_take_botorchs_batched_search(monkeypatch):
+def test_boxes_take_our_search_or_with_scipys_options_botorchs_batched_one(monkeypatch):
     calls, original = [], gen.fmin_l_bfgs_b_batched
     monkeypatch.setattr(gen, "fmin_l_bfgs_b_batched", lambda **k: calls.append(k) or original(**k))
     suggest(log_qei(), box(3), 4, seed=0)
+    assert calls == []
+    suggest(log_qei(), box(3), 4, seed=0, options={"maxcor": 5})
     assert [call["x0"].shape for call in calls] == [(4, 12)]
 
 

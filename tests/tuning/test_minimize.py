@@ -6,7 +6,7 @@ import pytest
 import torch
 from scipy.optimize import Bounds
 
-from benchmarks.problems import Borehole
+from benchmarks.problems.kriging import Borehole
 from botorch_deriv import minimize
 from botorch_deriv.tuning import proposals
 from tests.examples import with_gradients

@@ -1,15 +1,22 @@
 """`minimize` on random two-dimensional quadratics, with gradients and 25 evaluations."""
 
 import itertools
+from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
-import torch
 
-from benchmarks.harness import options
+from benchmarks.cases import Case, Row, Settings, grid
+from benchmarks.tables import Report, Tables
 from botorch_deriv import minimize
 
 
-def relative_regret(seed: int, unit: float, offset: float, device: torch.device) -> float:
+def cases(settings: Settings) -> Iterator[Case]:
+    for unit, offset in settings.pick([(1, 0), (1e-5, 0), (1e3, 1e12)], [(1, 0)]):
+        yield from grid(run, unit=[unit], offset=[offset], seed=settings.seeds(10))
+
+
+def run(settings: Settings, unit: float, offset: float, seed: int) -> Row:
     """As a share of the objective's range on the box, which is `unit`."""
     random = np.random.default_rng(seed)
     centre, root = random.uniform(-0.9, 0.9, 2), random.normal(size=(2, 2))
@@ -22,24 +29,15 @@ def relative_regret(seed: int, unit: float, offset: float, device: torch.device)
     result = minimize(
         lambda x: (offset + unit * bowl(x), 2 * unit * curvature @ (x - centre)),
         [(-1, 1)] * 2,
-        budget=25,
+        budget=settings.pick(25, 5),
         jac=True,
         seed=seed,
-        device=device,
+        device=settings.device,
         progress=False,
     )
-    return bowl(result.x)
+    return {"regret": bowl(result.x)}
 
 
-def main() -> None:
-    arguments = options(__doc__, runs=10)
-    for unit, offset in ((1, 0), (1e-5, 0), (1e3, 1e12)):
-        regrets = [relative_regret(s, unit, offset, arguments.device) for s in arguments.seeds]
-        print(
-            f"range {unit:g}, offset {offset:g}: regret {np.median(regrets):.0e} of the range "
-            f"at the median, {max(regrets):.0e} at worst"
-        )
-
-
-if __name__ == "__main__":
-    main()
+def report(tables: Tables, folder: Path) -> Report:
+    regrets = tables["run"].groupby(["unit", "offset"], sort=False)["regret"]
+    yield "Regret, as a share of the range", regrets.agg(["median", "max"])

@@ -1,46 +1,49 @@
 """Table 1 of Osborne, Garnett and Roberts (2009): mean gaps, from the centres of shifted boxes."""
 
-import argparse
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import torch
 from gpytorch.kernels import PeriodicKernel, RBFKernel, ScaleKernel
 
-from benchmarks.harness import options
-from benchmarks.osborne import PROBLEMS, Problem
+from benchmarks.cases import Case, Row, Settings, grid
+from benchmarks.problems.osborne import PROBLEMS
+from benchmarks.problems.problem import Problem
+from benchmarks.tables import Report, Tables
 from botorch_deriv import DerivGP, ExpectedLoss, fit_quadrature, minimize, recommend, suggest
 
 NOISE = 0.2
 
 
-def observer(problem: Problem, noise: float, seed: int) -> tuple[Callable[..., float], int]:
+def observer(
+    problem: Problem, noise: float, seed: int, on: Settings
+) -> tuple[Callable[..., float], int]:
     """The objective, and its budget."""
     random = np.random.default_rng(seed)
-    return lambda x: problem(x) + random.normal(0, noise), (20 if noise else 10) * len(
-        problem.bounds
-    )
+    budget = on.pick((20 if noise else 10) * len(problem.bounds), 5)
+    return lambda x: problem(x) + random.normal(0, noise), budget
 
 
-def ours(problem: Problem, seed: int, device: torch.device, noise: float = 0.0) -> np.ndarray:
-    fun, budget = observer(problem, noise, seed)
-    settings = {"x0": problem.centre, "seed": seed, "device": device, "progress": False}
+def ours(problem: Problem, seed: int, on: Settings, noise: float = 0.0) -> np.ndarray:
+    fun, budget = observer(problem, noise, seed, on)
+    settings = {"x0": problem.centre, "seed": seed, "device": on.device, "progress": False}
     return minimize(fun, problem.bounds, budget=budget, acquisition="gpgo", **settings).x
 
 
 def papers(
     problem: Problem,
     seed: int,
-    device: torch.device,
+    on: Settings,
     noise: float = 0.0,
     is_periodic: bool = False,
     lookahead: int = 1,
 ) -> np.ndarray:
     """The paper's own model and grid, in raw units, with one update for each evaluation."""
-    fun, budget = observer(problem, noise, seed)
-    box, confidence = torch.tensor(problem.bounds.T, device=device), 1.0 if noise else None
+    fun, budget = observer(problem, noise, seed, on)
+    box, confidence = torch.tensor(problem.bounds.T, device=on.device), 1.0 if noise else None
     X = box.mean(0, keepdim=True)
     Y = X.new_tensor([[fun(X[0].cpu())]])
     kernel = ScaleKernel(RBFKernel())
@@ -70,21 +73,23 @@ COLUMNS = {
 }
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--columns", nargs="+", choices=COLUMNS, default=list(COLUMNS))
-    arguments = options(parser)
-    for column in arguments.columns:
-        (method, names, boxes), table = COLUMNS[column], []
-        for index, name in enumerate(names):
-            # Seeds differ between functions, or those with one box would share their luck.
-            seeds = range(index * boxes, (index + 1) * boxes)
-            problems = [(PROBLEMS[name].shifted(seed), seed) for seed in seeds]
-            table.append([p.gap(method(p, seed, arguments.device)) for p, seed in problems])
-            print(f"{column:15} {name:5} {np.mean(table[-1]):.3f}", flush=True)
-        error = np.sqrt(np.var(table, axis=1, ddof=1).sum() / boxes) / len(table)
-        print(f"{column:15} mean  {np.mean(table):.3f}, standard error {error:.3f}", flush=True)
+def cases(settings: Settings) -> Iterator[Case]:
+    for column, (_, names, boxes) in COLUMNS.items():
+        functions = settings.pick(names, ["G2"])
+        yield from grid(run, column=[column], function=functions, seed=settings.seeds(boxes))
 
 
-if __name__ == "__main__":
-    main()
+def run(settings: Settings, column: str, function: str, seed: int) -> Row:
+    # Seeds differ between functions, or those with one box would share their luck.
+    method, _, boxes = COLUMNS[column]
+    seed += boxes * list(PROBLEMS).index(function)
+    problem = PROBLEMS[function].shifted(seed)
+    return {"gap": problem.gap(problem(method(problem, seed, settings)))}
+
+
+def report(tables: Tables, folder: Path) -> Report:
+    gaps = tables["run"].groupby(["function", "column"], sort=False)["gap"]
+    table, variances = gaps.mean().unstack(sort=False), (gaps.sem() ** 2).unstack(sort=False)
+    mean, error = table.mean(), variances.sum() ** 0.5 / table.count()
+    table.loc["Mean"], table.loc["Standard error"] = mean, error
+    yield "Mean gap", table.round(3)

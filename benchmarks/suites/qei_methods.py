@@ -1,8 +1,8 @@
 """The time and error of each way to compute qEI and its gradient, and the race against sampling."""
 
-import warnings
 from collections.abc import Iterator
-from statistics import median
+from itertools import islice
+from pathlib import Path
 
 import torch
 from botorch.acquisition import AcquisitionFunction, qExpectedImprovement
@@ -10,7 +10,14 @@ from botorch.models import SingleTaskGP
 from botorch.sampling import SobolQMCNormalSampler
 from torch import Tensor
 
-from benchmarks.harness import fitted, hartmann, options, timed, unit_box
+from benchmarks.cases import Case, Row, Settings, grid
+from benchmarks.harness import (
+    fitted,
+    hartmann,
+    timed,
+    unit_box,
+)
+from benchmarks.tables import Report, Tables, shown
 from botorch_deriv import qAnalyticEI, qLogAnalyticEI, suggest
 from botorch_deriv.acquisition.multipoint_ei import METHODS
 from tests.examples import rand, with_gradients
@@ -22,7 +29,7 @@ MOST_SAMPLES = 2**18
 
 def batches(model: SingleTaskGP, best: Tensor, q: int, count: int) -> dict[str, Tensor]:
     """Promising ones are a tenth of the way from an optimised one to a random one."""
-    anywhere, bounds = rand(count, q, 6, device=best.device), unit_box(6, best.device)
+    anywhere, bounds = rand(count, q, 6, device=best.device), unit_box(6, Settings(best.device))
     criterion = qLogAnalyticEI(model, best)
     optimised = torch.stack([suggest(criterion, bounds, q)[0] for _ in range(2 if q < 32 else 1)])
     optimised = optimised[torch.arange(count) % len(optimised)]
@@ -43,25 +50,12 @@ def measured(criterion: AcquisitionFunction, X: Tensor) -> tuple[tuple[Tensor, .
     return results, min([time, *again])
 
 
-def table(model: SingleTaskGP, best: Tensor) -> None:
-    print(f"Milliseconds a batch, and the worst errors of 4 promising ones: q | {METHODS}")
-    for q in (2, 4, 8, 16, 32):
-        X = batches(model, best, q, 4)["promising"]
-        expected = with_gradients(qAnalyticEI(model, best, num_points=2**15), X)
-        cells = []
-        for method in METHODS:
-            results, time = measured(qAnalyticEI(model, best, method=method), X)
-            value, gradient = (each.max() for each in errors(results, expected))
-            cells.append(f"{1e3 * time / 4:.1f} ms, {value:.0e}, {gradient:.0e}")
-        print(f"| {q} | {' | '.join(cells)} |", flush=True)
-
-
 def ours(model: SingleTaskGP, best: Tensor) -> Iterator[tuple[int, AcquisitionFunction]]:
     for exponent in range(3, 15):
         yield 2**exponent, qAnalyticEI(model, best, num_points=2**exponent)
 
 
-def sampled(model: SingleTaskGP, best: Tensor) -> Iterator[tuple[int, AcquisitionFunction]]:
+def stock(model: SingleTaskGP, best: Tensor) -> Iterator[tuple[int, AcquisitionFunction]]:
     for exponent in range(7, MOST_SAMPLES.bit_length()):
         sampler = SobolQMCNormalSampler(torch.Size([2**exponent]), seed=0)
         yield 2**exponent, qExpectedImprovement(model, best, sampler)
@@ -79,36 +73,43 @@ def time_to_accuracy(
     return size, time, share
 
 
-def race(problems: list[tuple[SingleTaskGP, Tensor]]) -> None:
-    print("Medians: q | batches | points | ms | samples | ms | share accurate | speed-up")
-    for q, count in BATCHES.items():
-        rows: dict[str, list[tuple[float, ...]]] = {}
-        for model, best in problems:
-            for kind, X in batches(model, best, q, count).items():
-                distinct = X[:2] if kind == "optimised" else X
-                exact = with_gradients(qAnalyticEI(model, best, num_points=2**14), distinct)
-                exact = tuple(torch.cat(len(X) // len(distinct) * [part]) for part in exact)
-                points, our_time, _ = time_to_accuracy(ours(model, best), X, exact)
-                samples, time, share = time_to_accuracy(sampled(model, best), X, exact)
-                row = (points, 1e3 * our_time, samples, 1e3 * time, share, time / our_time)
-                rows.setdefault(kind, []).append(row)
-        for kind, each in rows.items():
-            cells = "{:.0f} | {:.1f} | {:.0f} | {:.0f} | {:.0%} | {:.1f}"
-            print(
-                f"| {q} | {kind} | {cells.format(*map(median, zip(*each, strict=True)))} |",
-                flush=True,
-            )
+def cases(settings: Settings) -> Iterator[Case]:
+    yield from grid(methods, q=settings.pick([2, 4, 8, 16, 32], [2]))
+    yield from grid(against_sampling, q=settings.pick(BATCHES, [4]), seed=settings.seeds(3))
 
 
-def main() -> None:
-    arguments = options(__doc__, runs=3)
-    warnings.simplefilter("ignore")
-    torch.manual_seed(0)
-    data = [hartmann(60, seed, arguments.device)[:2] for seed in arguments.seeds]
-    problems = [(fitted(SingleTaskGP(X, Y)), Y.max()) for X, Y in data]
-    table(*problems[0])
-    race(problems)
+def methods(settings: Settings, q: int) -> Row:
+    model, best = _problem(settings, 0)
+    X, row = batches(model, best, q, 4)["promising"], {}
+    expected = with_gradients(qAnalyticEI(model, best, num_points=2**15), X)
+    for method in METHODS:
+        results, time = measured(qAnalyticEI(model, best, method=method), X)
+        value, gradient = (each.max() for each in errors(results, expected))
+        row[method] = f"{shown(1e3 * time / 4)}; {value:.0e}, {gradient:.0e}"
+    return row
 
 
-if __name__ == "__main__":
-    main()
+def against_sampling(settings: Settings, q: int, seed: int) -> list[Row]:
+    (model, best), rows, rungs = _problem(settings, seed), [], settings.pick(None, 1)
+    for kind, X in batches(model, best, q, settings.pick(BATCHES[q], 2)).items():
+        distinct = X[:2] if kind == "optimised" else X
+        exact = with_gradients(qAnalyticEI(model, best, num_points=2**14), distinct)
+        exact = tuple(torch.cat(len(X) // len(distinct) * [part]) for part in exact)
+        points, our_time, _ = time_to_accuracy(islice(ours(model, best), rungs), X, exact)
+        samples, time, share = time_to_accuracy(islice(stock(model, best), rungs), X, exact)
+        rows.append(
+            {"batches": kind, "Points": points, "Our ms": 1e3 * our_time, "Samples": samples}
+            | {"Their ms": 1e3 * time, "Accurate": share, "Speed-up": time / our_time}
+        )
+    return rows
+
+
+def _problem(settings: Settings, seed: int) -> tuple[SingleTaskGP, Tensor]:
+    X, Y, _ = hartmann(60, seed, settings)
+    return fitted(SingleTaskGP(X, Y)), Y.max()
+
+
+def report(tables: Tables, folder: Path) -> Report:
+    yield "Milliseconds a batch; worst errors of value and gradient", tables["methods"]
+    rows = tables["against_sampling"].drop(columns="seed")
+    yield "Medians", rows.groupby(["q", "batches"], sort=False).median()

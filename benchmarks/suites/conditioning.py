@@ -1,6 +1,7 @@
 """Close evaluations as slopes, against the nugget alone, beside an exact GP in 60 digits."""
 
-from statistics import median
+from collections.abc import Iterator
+from pathlib import Path
 
 import mpmath
 import torch
@@ -8,7 +9,8 @@ from gpytorch.kernels import RBFKernel
 from gpytorch.means import ZeroMean
 from torch import Tensor
 
-from benchmarks.harness import options
+from benchmarks.cases import Case, Row, Settings, grid
+from benchmarks.tables import Report, Tables
 from botorch_deriv import DerivGP
 from botorch_deriv.kernels.functionals import covariance
 
@@ -46,23 +48,26 @@ def measure(
     return condition.item(), (model.posterior(test).mean - exact).square().mean().sqrt().item()
 
 
-def main() -> None:
-    arguments = options(__doc__, runs=9)
-    print("gap      condition: nugget, slopes    error: nugget, slopes")
-    for gap in (1e-1, 1e-2, 1e-3, 1e-4, 1e-6, 1e-8):
-        rows = []
-        for seed in arguments.seeds:
-            torch.manual_seed(seed)
-            X, test = (torch.rand(n, 2, dtype=torch.float64) for n in (SPREAD, TESTS))
-            steps = torch.nn.functional.normalize(torch.randn(CLOSE, 2, dtype=torch.float64))
-            X, test = torch.cat([X, X[:CLOSE] + gap * LENGTH * steps]), test.to(arguments.device)
-            exact = exact_mean(X := X.to(arguments.device), function(X), test)
-            rows.append(
-                [*measure(X, test, exact, None), *measure(X, test, exact, 1.01 * gap * LENGTH)]
-            )
-        plain, plain_error, slopes, slopes_error = map(median, zip(*rows, strict=True))
-        print(f"{gap:.0e} {plain:20.0e} {slopes:7.0e} {plain_error:16.0e} {slopes_error:7.0e}")
+def cases(settings: Settings) -> Iterator[Case]:
+    gaps = settings.pick([1e-1, 1e-2, 1e-3, 1e-4, 1e-6, 1e-8], [1e-4])
+    return grid(pairs, gap=gaps, seed=settings.seeds(9))
 
 
-if __name__ == "__main__":
-    main()
+def pairs(settings: Settings, gap: float, seed: int) -> Row:
+    """The gap is in lengthscales."""
+    torch.manual_seed(seed)
+    X, test = (torch.rand(n, 2, dtype=torch.float64) for n in (SPREAD, TESTS))
+    steps = torch.nn.functional.normalize(torch.randn(CLOSE, 2, dtype=torch.float64))
+    X, test = (
+        part.to(settings.device)
+        for part in (torch.cat([X, X[:CLOSE] + gap * LENGTH * steps]), test)
+    )
+    exact, row = exact_mean(X, function(X), test), {}
+    for name, separation in (("nugget", None), ("slopes", 1.01 * gap * LENGTH)):
+        row[f"Condition, {name}"], row[f"Error, {name}"] = measure(X, test, exact, separation)
+    return row
+
+
+def report(tables: Tables, folder: Path) -> Report:
+    medians = tables["pairs"].drop(columns="seed").groupby("gap", sort=False).median()
+    yield "Medians", medians.map("{:.0e}".format)

@@ -1,12 +1,12 @@
 """Batches on Borehole: DiceOptim's case, and Table 2 and Figure 4 of Marmin et al. (2016)."""
 
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import torch
 from botorch.acquisition import qLogExpectedImprovement
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
@@ -16,14 +16,19 @@ from gpytorch.kernels import ScaleKernel
 from scipy.stats import qmc
 from torch import Tensor
 
-from benchmarks.harness import fitted, options, timed, unit_box
-from benchmarks.problems import Borehole
+from benchmarks.cases import Case, Row, Settings, grid
+from benchmarks.harness import (
+    fitted,
+    timed,
+    unit_box,
+)
+from benchmarks.problems.kriging import Borehole
+from benchmarks.tables import Report, Tables
 from botorch_deriv import DerivGP, TensorMaternKernel, constant_liar, qAnalyticEI, suggest
 from tests.oracles.dice import BOREHOLE, kriging_model
 
 INITIAL, ADDED, SIZES = 80, 80, (4, 8)
 SOLVED = 1e-6  # A run stops at this regret, and keeps it.
-FIGURE = Path(__file__).parents[1] / "docs" / "borehole.png"
 Strategy = Callable[[DerivGP, Tensor, Tensor, int], Tensor]
 
 
@@ -54,56 +59,55 @@ def kriging(X: Tensor, Y: Tensor) -> DerivGP:
     return fitted(DerivGP(X, Y, 0 * Y, covar_module=ScaleKernel(kernel), ordinary_kriging=True))
 
 
-def run(strategy: Strategy, q: int, seed: int, device: torch.device) -> tuple[np.ndarray, ...]:
+def cases(settings: Settings) -> Iterator[Case]:
+    sizes = settings.pick(SIZES, [2])
+    yield from grid(reference, q=sizes, strategy=["exact", "CL-mix"], seed=settings.seeds(10))
+    yield from grid(run, q=sizes, strategy=STRATEGIES, seed=settings.seeds(3))
+
+
+def reference(settings: Settings, q: int, strategy: str, seed: int) -> Row:
+    """On the model that DiceKriging fitted."""
+    model, bounds = kriging_model(BOREHOLE, settings.device), unit_box(8, settings)
+    best = bounds.new_tensor(BOREHOLE["threshold"])
+    X, seconds = timed(STRATEGIES[strategy], model, best, bounds, q)
+    judge = qAnalyticEI(model, best, num_points=2**16, maximize=False)
+    return {"qEI": judge(X).item(), "seconds": seconds}
+
+
+def run(settings: Settings, q: int, strategy: str, seed: int) -> Row:
     """The first batch's qEI and seconds, and the regret and total seconds after each batch."""
-    function, bounds = Borehole().to(device), unit_box(8, device)
-    design = qmc.LatinHypercube(8, optimization="random-cd", rng=seed).random(INITIAL)
-    X, first, history = torch.from_numpy(design).to(device), None, []
-    torch.manual_seed(seed)
-    for _ in range(ADDED // q):
+    function, bounds = Borehole().to(settings.device), unit_box(8, settings)
+    design = qmc.LatinHypercube(8, optimization="random-cd", rng=seed)
+    X, first, history = bounds.new_tensor(design.random(settings.pick(INITIAL, 10))), None, []
+    for _ in range(settings.pick(ADDED // q, 1)):
         Y, seconds = function(X).unsqueeze(-1), 0.0
         if Y.min() - function.optimal_value > SOLVED:
             model, fitting = timed(kriging, X, Y)
-            batch, choosing = timed(strategy, model, Y.min(), bounds, q)
+            batch, choosing = timed(STRATEGIES[strategy], model, Y.min(), bounds, q)
             first = first or (qAnalyticEI(model, Y.min(), maximize=False)(batch).item(), choosing)
             X, seconds = torch.cat([X, batch]), fitting + choosing
         history.append((max(SOLVED, function(X).min().item() - function.optimal_value), seconds))
-    regret, times = np.array(history).T
-    return np.array(first), regret, times.cumsum()
+    regrets, times = np.array(history).T
+    return {"qEI": first[0], "seconds": first[1], "regrets": regrets, "times": times.cumsum()}
 
 
-def reference_case(device: torch.device) -> None:
-    model, bounds = kriging_model(BOREHOLE, device), unit_box(8, device)
-    best = bounds.new_tensor(BOREHOLE["threshold"])
-    judge = qAnalyticEI(model, best, num_points=2**16, maximize=False)
-    for q in SIZES:
-        for name in ("exact", "CL-mix"):
-            torch.manual_seed(0)
-            found = [timed(STRATEGIES[name], model, best, bounds, q) for _ in range(10)]
-            values, times = np.array([(judge(X).item(), time) for X, time in found]).T
-            summary = f"{values.min():.2f} to {values.max():.2f}, median {np.median(values):.2f}"
-            print(f"DiceOptim's case, q = {q}, {name}: {summary}, {np.median(times):.2f} s")
-
-
-def main() -> None:
-    arguments = options(__doc__, runs=3)
-    warnings.simplefilter("ignore")
-    reference_case(arguments.device)
+def report(tables: Tables, folder: Path) -> Report:
+    figures = {"qEI": ["median", "min", "max"], "seconds": "median"}
+    found = tables["reference"].groupby(["q", "strategy"], sort=False).agg(figures)
+    yield "DiceOptim's case", found.map("{:.2f}".format)
     figure, axes = plt.subplots(2, 2, figsize=(10, 7), layout="constrained", sharey=True)
-    print("q | strategy | first qEI | seconds | mean regret after 16, 40 and 80 more points")
-    for q, (upper, lower) in zip(SIZES, axes.T, strict=True):
-        for name, strategy in STRATEGIES.items():
-            runs = [run(strategy, q, seed, arguments.device) for seed in arguments.seeds]
-            first, regret, times = (np.mean(each, 0) for each in zip(*runs, strict=True))
-            later = " | ".join(f"{regret[added // q - 1]:.0e}" for added in (16, 40, ADDED))
-            print(f"| {q} | {name} | {first[0]:.2f} | {first[1]:.2f} | {later} |", flush=True)
+    summary = []
+    for (q, rows), (upper, lower) in zip(tables["run"].groupby("q"), axes.T, strict=False):
+        for name, runs in rows.groupby("strategy", sort=False):
+            regret, times = (np.mean([*runs[column]], 0) for column in ("regrets", "times"))
+            first = {"First qEI": f"{runs['qEI'].mean():.2f}", "Seconds": runs["seconds"].mean()}
+            later = {"Regret halfway": regret[len(regret) // 2 - 1], "At the end": regret[-1]}
+            summary.append({"q": q, "strategy": name} | first | later)
             upper.semilogy(1 + np.arange(len(regret)), regret, ".-", label=name)
             lower.semilogy(times, regret, ".-")
         upper.set(title=f"q = {q}", xlabel="Batches", ylabel="Mean regret")
         lower.set(xlabel="Mean seconds of fitting and choosing", ylabel="Mean regret")
     axes[0, 0].legend()
-    figure.savefig(FIGURE, dpi=80)
-
-
-if __name__ == "__main__":
-    main()
+    figure.savefig(folder / "borehole.png", dpi=80)
+    plt.close(figure)
+    yield "Means", pd.DataFrame(summary)

@@ -1,13 +1,18 @@
 """Table 1 of Ginsbourger, Le Riche and Carraro (2008): the liars on Branin's function."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from functools import partial
+from pathlib import Path
 
 import torch
 from gpytorch.kernels import RBFKernel, ScaleKernel
 from torch import Tensor
 
-from benchmarks.harness import options, unit_box
+from benchmarks.cases import Case, Row, Settings, grid
+from benchmarks.harness import (
+    unit_box,
+)
+from benchmarks.tables import Report, Tables
 from botorch_deriv import (
     DerivGP,
     constant_liar,
@@ -16,7 +21,6 @@ from botorch_deriv import (
     qAnalyticPI,
     suggest,
 )
-from tests.oracles.sampling import normal_draws
 
 RATES, SIZES = (5.27, 0.26), (2, 6, 10)
 
@@ -39,44 +43,41 @@ def kriging(X: Tensor) -> DerivGP:
     return DerivGP(X, Y, 0 * Y, covar_module=kernel, outcome_transform=None, ordinary_kriging=True)
 
 
-def stubborn_believer(model: DerivGP, bounds: Tensor, q: int, best: Tensor) -> Tensor:
+def stubborn_believer(model: DerivGP, bounds: Tensor, q: int) -> Tensor:
     """A Kriging Believer whose incumbent stays at the best real value."""
-    points = []
+    points, best = [], model.train_targets.min()
     for _ in range(q):
         points.append(suggest(qAnalyticEI(model, best, maximize=False), bounds, seed=0)[0])
         model = model.condition_on_observations(points[-1], model.posterior(points[-1]).mean)
     return torch.cat(points)
 
 
-def main() -> None:
-    device = options(__doc__).device
-    bounds, axis = unit_box(2, device), torch.linspace(0, 1, 3, dtype=torch.float64, device=device)
+_SHARED = {"maximize": False, "seed": 0}
+STRATEGIES = {
+    **{lie: partial(constant_liar, lie=lie, **_SHARED) for lie in ("min", "mean", "max")},
+    "Believer": partial(kriging_believer, **_SHARED),
+    "Believer, incumbent fixed": stubborn_believer,
+}
+
+
+def cases(settings: Settings) -> Iterator[Case]:
+    return grid(batch, strategy=STRATEGIES)
+
+
+def batch(settings: Settings, strategy: str) -> Row:
+    axis, sizes = torch.linspace(0, 1, 3, **settings.tensor), settings.pick(SIZES, SIZES[:1])
     X = torch.cartesian_prod(axis, axis)
     model, best = kriging(X), branin(X).min()
-    shared = {"maximize": False, "seed": 0}
-    strategies: dict[str, Callable[..., Tensor]] = {
-        **{
-            f"CL[{lie}]": partial(constant_liar, lie=lie, **shared)
-            for lie in ("min", "mean", "max")
-        },
-        "KB": partial(kriging_believer, **shared),
-        "KB, fixed incumbent": partial(stubborn_believer, best=best),
-    }
+    points = STRATEGIES[strategy](model, unit_box(2, settings), max(sizes))
     ei, pi = (kind(model, best, maximize=False) for kind in (qAnalyticEI, qAnalyticPI))
-    print(f"Strategy | qEI and qPI at {SIZES} points | real gain at 6 and 10 | sampled qPI")
-    for name, strategy in strategies.items():
-        batch = strategy(model, bounds, max(SIZES))
-        law = model.posterior(batch).distribution
-        draws = normal_draws(law.mean, law.covariance_matrix + 1e-6 * torch.eye(10).to(X), 16)
-        groups = (
-            [f"{ei(batch[:q]).item():.1f}" for q in SIZES],
-            [f"{100 * pi(batch[:q]).item():.1f}" for q in SIZES],
-            [f"{(best - branin(batch[:q]).min()).relu():.2f}" for q in SIZES[1:]],
-            [f"{100 * (draws[:, :q].amin(-1) < best).double().mean():.1f}" for q in SIZES],
-        )
-        print(f"| {name} | {' | '.join(', '.join(group) for group in groups)} |")
-        print("  ", "  ".join(f"{x:.2f} {y:.2f}" for x, y in batch.tolist()))
+    figures = {
+        "qEI": lambda X: f"{ei(X).item():.1f}",
+        "qPI, in %": lambda X: f"{100 * pi(X).item():.1f}",
+        "Real gain": lambda X: f"{(best - branin(X).min()).relu():.2f}",
+    }
+    cells = {name: ", ".join(of(points[:q]) for q in sizes) for name, of in figures.items()}
+    return cells | {"points": points}
 
 
-if __name__ == "__main__":
-    main()
+def report(tables: Tables, folder: Path) -> Report:
+    yield f"Of the first {SIZES} points", tables["batch"].drop(columns="points")

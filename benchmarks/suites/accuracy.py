@@ -3,11 +3,13 @@
 import itertools
 from collections.abc import Iterator
 from functools import partial
+from pathlib import Path
 
 import torch
 from torch import Tensor
 
-from benchmarks.harness import options
+from benchmarks.cases import Case, Row, Settings, grid
+from benchmarks.tables import Report, Tables
 from botorch_deriv import (
     DerivGP,
     derivative_posterior,
@@ -117,27 +119,32 @@ def one_factor_moments(m: int, level: float, device: torch.device) -> Pairs:
         yield (upper - centre.cpu(), spread.cpu()), (upper - true[0], true[1])
 
 
-def report(title: str, pairs: Pairs) -> None:
-    errors = [list(map(relative_error, actual, expected)) for actual, expected in pairs]
-    first, second = map(max, zip(*errors, strict=True))
-    print(f"{title:44} {len(errors):5} {first:9.1e} {second:9.1e}", flush=True)
+# Each comparison, and the arguments that it takes before the device.
+_BOUNDS = list(itertools.product((2, 4, 8, 32), (1.0, -5.0)))
+COMPARISONS = {
+    "Posterior against a dense solve": (dense_posteriors, [()]),
+    "Posterior against DiceKriging": (dicekriging_posteriors, [()]),
+    "qEI against DiceOptim": (diceoptim_qei, [()]),
+    "qEI against sampling, at q": (sampled_qei, [(2,), (3,), (4,), (6,), (8,), (16,)]),
+    "qEI in float32": (single_precision_qei, [()]),
+    "normal_cdf, at m and bound": (one_factor_cdfs, _BOUNDS),
+    "Truncated moments, at m and bound": (one_factor_moments, _BOUNDS),
+}
 
 
-def main() -> None:
-    device = options(__doc__).device
-    torch.manual_seed(0)
-    print(f"{'':44} cases      mean  covariance")
-    report("Posterior against a dense solve", dense_posteriors(device))
-    report("Posterior against DiceKriging", dicekriging_posteriors(device))
-    print(f"{'':44} cases     value  gradient")
-    report("qEI against DiceOptim", diceoptim_qei(device))
-    for q in (2, 3, 4, 6, 8, 16):
-        report(f"qEI against 2^21 Sobol samples, q = {q}", sampled_qei(q, device))
-    report("qEI in float32 against float64", single_precision_qei(device))
-    for m, level in itertools.product((2, 4, 8, 32), (1.0, -5.0)):
-        report(f"normal_cdf, m = {m}, at {level}", one_factor_cdfs(m, level, device))
-        report("  and the truncated mean and covariance", one_factor_moments(m, level, device))
+def cases(settings: Settings) -> Iterator[Case]:
+    for name, (_, arguments) in COMPARISONS.items():
+        yield from grid(errors, comparison=[name], at=settings.pick(arguments, arguments[:1]))
 
 
-if __name__ == "__main__":
-    main()
+def errors(settings: Settings, comparison: str, at: tuple[float, ...]) -> Row:
+    pairs = COMPARISONS[comparison][0](*at, settings.device)
+    each = [
+        list(map(relative_error, *pair)) for pair in itertools.islice(pairs, settings.pick(None, 1))
+    ]
+    first, second = (float(max(column)) for column in zip(*each, strict=True))
+    return {"cases": len(each), "Mean or value": first, "Covariance or gradient": second}
+
+
+def report(tables: Tables, folder: Path) -> Report:
+    yield "Largest relative errors", tables["errors"]

@@ -1,0 +1,1 @@
+"""Test functions, all to be minimised."""

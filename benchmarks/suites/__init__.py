@@ -1,0 +1,29 @@
+"""One module a suite.
+
+Each has `cases(settings)`, which lists what to measure, and `report(tables, folder)`, which yields
+titled tables and may draw into the folder. One that can run in float32 sets `ANY_DTYPE`.
+"""
+
+NAMES = (
+    "osborne",
+    "wu",
+    "tuning",
+    "further",
+    "quadratic",
+    "gpgo",
+    "suggest",
+    "knowledge_gradient",
+    "fit",
+    "restarts",
+    "batches",
+    "scale",
+    "ensembles",
+    "accuracy",
+    "conditioning",
+    "qei_methods",
+    "borehole",
+    "branin",
+    "deriv_ei",
+    "deriv_ei_runs",
+    "knowledge_gradient_search",
+)

@@ -1,0 +1,91 @@
+"""The four tuning tasks: `minimize` with hypergradients, against Optuna and random search."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import torch
+from optuna.samplers import GPSampler, RandomSampler, TPESampler
+
+from benchmarks import peers
+from benchmarks.cases import Case, Row, Settings, grid
+from benchmarks.harness import (
+    timed,
+)
+from benchmarks.tables import Report, Tables
+from botorch_deriv import Real, minimize
+
+OURS, PEERS = (
+    "minimize",
+    {"Optuna TPE": TPESampler, "Optuna GP": GPSampler, "Random": RandomSampler},
+)
+BUDGETS = {"airline": 60, "logistic": 30, "network": 30, "flights": 30}
+
+
+def cases(settings: Settings) -> Iterator[Case]:
+    tasks = settings.pick(BUDGETS, ["airline", "flights"])
+    return grid(run, seed=settings.seeds(5), task=tasks, method=[OURS, *PEERS])
+
+
+def run(settings: Settings, seed: int, task: str, method: str) -> Row:
+    """Only our evaluations pay for a gradient."""
+    (bounds, with_gradient, alone), losses, times = _task(task), [], []
+    budget = settings.pick(BUDGETS[task], 4)
+
+    def recorded(x: dict[str, Any]) -> Any:
+        result, seconds = timed(with_gradient if method == OURS else alone, x)
+        losses.append(float(result[0] if method == OURS else result))
+        times.append(seconds)
+        return result if method == OURS else losses[-1]
+
+    if method == OURS:
+        options = {"seed": seed, "device": settings.device, "progress": False}
+        search = partial(minimize, recorded, bounds, budget=budget, jac=True, **options)
+    else:
+        search = partial(peers.optuna_study, PEERS[method](seed=seed), recorded, bounds, budget)
+    seconds = timed(search)[1]
+    return {"best": np.fmin.accumulate(losses), "seconds": seconds, "evaluating": sum(times)}
+
+
+def _task(name: str) -> tuple[dict[str, Any], Callable[..., Any], Callable[..., Any]]:
+    """The bounds by name, the loss with its gradient, and the loss alone."""
+    script = import_module(
+        f"benchmarks.tuning.{name if name in ('airline', 'flights') else 'mnist'}"
+    )
+    if name != "airline":
+        return script.BOUNDS.get(name, script.BOUNDS), script.loss, script.value
+    bounds = {str(i): Real(*pair) for i, pair in enumerate(script.BOUNDS)}
+    return (
+        bounds,
+        lambda x: script.loss(np.array([*x.values()])),
+        lambda x: script.value(torch.tensor([*x.values()], dtype=torch.float64)),
+    )
+
+
+def report(tables: Tables, folder: Path) -> Report:
+    rows, summary = tables["run"], []
+    figure, axes = plt.subplots(1, len(BUDGETS), figsize=(14, 3.5), layout="constrained")
+    for panel, (task, part) in zip(axes, rows.groupby("task", sort=False), strict=False):
+        curves = {
+            m: np.median([*runs["best"]], 0) for m, runs in part.groupby("method", sort=False)
+        }
+        finals = {method: f"{curve[-1]:.4f}" for method, curve in curves.items()}
+        level, budget = min(curves[peer][-1] for peer in PEERS), len(curves[OURS])
+        needed = 1 + (curves[OURS] > level).sum()
+        matched = f"{needed} of {budget}" if needed <= budget else "Never"
+        summary.append({"Task": task, **finals, "Evaluations to the best peer's": matched})
+        for method, curve in curves.items():
+            panel.plot(np.arange(3, 1 + budget), curve[2:], label=method)
+        panel.set(title=task, xlabel="Evaluations", ylabel="Median best loss")
+    axes[0].legend()
+    figure.savefig(folder / "tuning.png", dpi=80)
+    plt.close(figure)
+    yield f"Median final loss of {rows['seed'].nunique()} runs", pd.DataFrame(summary)
+    times = rows.groupby(["task", "method"], sort=False)[["seconds", "evaluating"]].median()
+    cells = times.apply(lambda row: f"{row['seconds']:.1f} ({row['evaluating']:.1f})", axis=1)
+    yield "Median seconds a run (in the objective)", cells.unstack(sort=False)
