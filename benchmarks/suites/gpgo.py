@@ -27,8 +27,8 @@ def observer(
     return lambda x: problem(x) + random.normal(0, noise), budget
 
 
-def ours(problem: Problem, seed: int, on: Settings, noise: float = 0.0) -> np.ndarray:
-    fun, budget = observer(problem, noise, seed, on)
+def ours(problem: Problem, seed: int, on: Settings) -> np.ndarray:
+    fun, budget = observer(problem, 0.0, seed, on)
     settings = {"x0": problem.centre, "seed": seed, "device": on.device, "progress": False}
     return minimize(fun, problem.bounds, budget=budget, acquisition="gpgo", **settings).x
 
@@ -64,12 +64,11 @@ def papers(
 
 # Each column's method, its functions and its number of boxes.
 COLUMNS = {
-    "minimize": (ours, PROBLEMS, 10),
+    "minimize": (ours, PROBLEMS, 4),
     "paper": (papers, PROBLEMS, 10),
     "periodic": (partial(papers, is_periodic=True), ("Shu", "G2", "G5", "A2", "A5", "R"), 3),
-    "two-step": (partial(papers, lookahead=2), ("C6", "G-P", "Shu", "A2"), 3),
-    "noisy-minimize": (partial(ours, noise=NOISE), PROBLEMS, 3),
-    "noisy-paper": (partial(papers, noise=NOISE), PROBLEMS, 3),
+    "two-step": (partial(papers, lookahead=2), ("C6", "G-P", "Shu", "A2"), 2),
+    "noisy": (partial(papers, noise=NOISE), PROBLEMS, 3),
 }
 
 

@@ -8,12 +8,10 @@ Each rule maps `n x 1` z and `n x d` t and b to `log J` and its slopes in the th
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 from torch.special import log_ndtr
 
 from botorch_deriv.numerics.chunks import slices
@@ -26,6 +24,7 @@ from botorch_deriv.numerics.normal import (
     log_cdf_and_slope,
     scaled_moments,
 )
+from botorch_deriv.numerics.slopes import with_slopes
 from botorch_deriv.numerics.tensors import join
 
 Rule = Callable[[Tensor, Tensor, Tensor, int], tuple[Tensor, ...]]
@@ -40,32 +39,14 @@ _DROP = 14.0  # The range of integration ends this many nats below the integrand
 
 def log_convex_improvement(rule: Rule, z: Tensor, t: Tensor, b: Tensor, power: int) -> Tensor:
     """`... x 1` values of `log J`, for `... x 1` z and `... x d` t and b. Differentiable once."""
-    return _Integral.apply(rule, power, z, t, b)
-
-
-class _Integral(torch.autograd.Function):
-    """Autograd's own slopes of a normal's tail cancel to nothing, and then overflow."""
-
-    @staticmethod
-    def forward(ctx: Any, rule: Rule, power: int, z: Tensor, t: Tensor, b: Tensor) -> Tensor:
-        d = t.shape[-1]
-        with torch.inference_mode():  # A fifth of the time would go to autograd's bookkeeping.
-            table = limited(join([z, t, b], -1, event_dims=1))
-            rows = table.view(-1, 1 + 2 * d)
-            chunks = (rows[c].split([1, d, d], -1) for c in slices(len(rows), 8 * _NODES * d, rows))
-            parts = [torch.cat(rule(z, t, b, power), -1) for z, t, b in chunks]
-        value, slopes = (
-            torch.cat(parts).view(*table.shape[:-1], 2 + 2 * d).split([1, 1 + 2 * d], -1)
-        )
-        ctx.save_for_backward(slopes)
-        return value.clone()
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
-        (slopes,) = ctx.saved_tensors
-        d = slopes.shape[-1] // 2
-        return None, None, *(upstream * slopes).split([1, d, d], -1)
+    d, table = t.shape[-1], join([z, t, b], -1, event_dims=1)
+    with torch.inference_mode():  # A fifth of the time would go to autograd's bookkeeping.
+        rows = limited(table).view(-1, 1 + 2 * d)
+        chunks = (rows[c].split([1, d, d], -1) for c in slices(len(rows), 8 * _NODES * d, rows))
+        parts = [torch.cat(rule(*chunk, power), -1) for chunk in chunks]
+    results = torch.cat(parts).view(*table.shape[:-1], 2 + 2 * d)
+    # Autograd's own slopes of a normal's tail cancel to nothing, and then overflow.
+    return with_slopes(results[..., 0], [table], [results[..., 1:]]).unsqueeze(-1)
 
 
 def linear(z: Tensor, t: Tensor, b: Tensor, power: int) -> tuple[Tensor, ...]:

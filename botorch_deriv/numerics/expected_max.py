@@ -17,6 +17,7 @@ from torch.nn.functional import pad
 from botorch_deriv.numerics.chunks import slices
 from botorch_deriv.numerics.contests import contests
 from botorch_deriv.numerics.device import takes_shortcuts
+from botorch_deriv.numerics.improvement import log_expected_improvement
 from botorch_deriv.numerics.linalg import covariance_root
 from botorch_deriv.numerics.normal import (
     DENSITY_AT_ZERO,
@@ -45,6 +46,8 @@ def log_expected_max(
         is_rough: Whether six digits will do.
     """
     q = mean.shape[-1]
+    if q == 1:
+        return log_expected_improvement(mean[..., 0], covariance[..., 0, 0])
     means, matrices = mean.reshape(-1, q), covariance.reshape(-1, q, q)
     with_gradient = torch.is_grad_enabled() and (mean.requires_grad or covariance.requires_grad)
     terms = q * (q + 3) // 2 if with_gradient else q
@@ -74,15 +77,6 @@ def _evaluate(
     scale = (shift - depths).exp()
     # Beyond the limit on z, the improvement is the mean itself.
     singles = scale * torch.maximum(deviation * scaled_improvement(z), mean)
-    if q == 1:
-        density = DENSITY_AT_ZERO * (-depth(-z)).exp() / deviation
-        value = singles[0]
-        return (
-            value.log() - shift,
-            (scaled_cdf(z) / value).T,
-            (0.5 * density / value).view(-1, 1, 1),
-        )
-
     rows, upper = contests(mean, root, present=present)
     bound = scale * scaled_cdf(z)
     if with_gradient:
@@ -112,10 +106,8 @@ def _distinct_root(mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
 
     Of variables that differ by a constant, only the largest is kept, or the first of equals.
     """
-    q, info = mean.shape[-1], torch.finfo(mean.dtype)
+    info = torch.finfo(mean.dtype)
     variance = covariance.diagonal(dim1=-2, dim2=-1).clamp_min(info.tiny**0.4)
-    if q == 1:
-        return variance.sqrt().view(1, 1, -1), torch.ones_like(mean.T, dtype=torch.bool)
     total = variance.unsqueeze(-1) + variance.unsqueeze(-2)
     repeats = total - 2 * covariance <= 16 * info.eps * total
     rank = mean.argsort(dim=-1, descending=True, stable=True).argsort(dim=-1)

@@ -57,7 +57,7 @@ def probability_on_boundary(
             picks = torch.multinomial(weights, num_paths, replacement=True)
             index, counts = picks.unique(return_counts=True)
             draws = [(factor.narrowed(i, None), int(n)) for i, n in zip(index, counts, strict=True)]
-        verdicts = [_verdicts(model, bounds, count, maximize) for model, count in draws]
+        verdicts = [_verdicts(each, bounds, count, maximize) for each, count in draws]
     return torch.cat(verdicts).to(bounds).mean()
 
 

@@ -37,8 +37,9 @@ def suggest(
 ) -> tuple[Tensor, Tensor]:
     """Find the batch that maximises an acquisition function, ours or BoTorch's.
 
-    This is `optimize_acqf` from `greedy_initial_conditions`, searching in units that suit
-    L-BFGS-B, and in logs for our criteria.
+    This is `optimize_acqf` from `greedy_initial_conditions`, searching in the model's
+    lengthscales, and in logs for our criteria. A box is searched as by `gen_candidates_batched`.
+    Constraints, a timeout or any option but "maxiter" bring in SciPy.
 
     Args:
         acq_function: What to maximise.

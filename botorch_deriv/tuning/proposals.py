@@ -69,10 +69,7 @@ class Proposer:
         return np.vstack(points), np.vstack(directions)
 
     def _joint_size(self, n: int) -> int:
-        if self.acquisition in (
-            "constant-liar",
-            "kriging-believer",
-        ):  # They have no joint criterion.
+        if self.acquisition in ("constant-liar", "kriging-believer"):  # No joint criterion.
             is_judged = self.history.space.integer_axes.any()
             return _JOINT_POINTS if is_judged else n + len(self.history.pending)
         numbers = 1 + len(self.history.known_partials()) if self.acquisition == "dkg" else 1

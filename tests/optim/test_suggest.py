@@ -107,7 +107,7 @@ def test_boxes_take_our_search_or_with_scipys_options_botorchs_batched_one(monke
     monkeypatch.setattr(gen, "fmin_l_bfgs_b_batched", lambda **k: calls.append(k) or original(**k))
     suggest(log_qei(), box(3), 4, seed=0)
     assert calls == []
-    suggest(log_qei(), box(3), 4, seed=0, options={"maxcor": 5})
+    suggest(log_qei(), box(3), 4, seed=0, options={"method": "L-BFGS-B"})
     assert [call["x0"].shape for call in calls] == [(4, 12)]
 
 
