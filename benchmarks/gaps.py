@@ -43,7 +43,7 @@ def gaps(
             peers.botorch_log_ei(value, bounds, budget, seed, settings)
         elif method == "Optuna GP":
             space = {str(i): Real(*pair) for i, pair in enumerate(bounds)}
-            sampler = GPSampler(seed=seed, n_startup_trials=peers.first_points(d))
+            sampler = GPSampler(seed=seed, deterministic_objective=True)
             first = dict(zip(space, centre, strict=True))
             peers.optuna_study(sampler, lambda x: value([*x.values()]), space, budget, first)
         elif method == "L-BFGS-B":

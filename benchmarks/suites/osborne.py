@@ -11,7 +11,7 @@ from benchmarks.tables import Report, Tables
 
 def cases(settings: Settings) -> Iterator[Case]:
     functions = settings.pick(PROBLEMS, ["Br"])
-    return grid(run, seed=settings.seeds(6), function=functions, method=METHODS)
+    return grid(run, seed=settings.seeds(5), function=functions, method=METHODS)
 
 
 def run(settings: Settings, seed: int, function: str, method: str) -> Row:

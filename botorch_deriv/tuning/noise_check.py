@@ -15,7 +15,7 @@ from botorch_deriv.tuning.surrogate import Table, exact_twin, fit_likelihood
 
 _PROBE_STEP, _TWIN_DISTANCE = 1e-6, 2e-6  # In shares of the box.
 _STEEPEST, _ROUNDING = 300.0, 1e-6  # Of an exact function, in its typical range.
-_FEWEST_VALUES, _FIRST_VALUES = 8, 12
+_FEWEST_VALUES = 8
 _LEAST_NOISE = 1e-5  # Of the values' variance.
 _SUSPECT, _CONVICT = 2.0, 4.0  # In nats.
 
@@ -30,8 +30,7 @@ def twins_disagree(table: Table) -> bool | None:
     if not len(i):
         return None
     j = np.where(nearest[i, 0] == i, nearest[i, 1], nearest[i, 0])
-    # Later values crowd the minimum, and say little of the range.
-    ranges = np.maximum(np.median(y[:_FIRST_VALUES]), np.maximum(y[i], y[j])) - y.min()
+    ranges = np.maximum(table.typical, np.maximum(y[i], y[j])) - y.min()
     allowed = (_STEEPEST * distances[i, 1] + _ROUNDING) * ranges + 4 * np.spacing(np.abs(y[i]))
     return bool((np.abs(y[i] - y[j]) > allowed).mean() > 0.5)
 

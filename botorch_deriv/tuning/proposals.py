@@ -24,6 +24,7 @@ from botorch_deriv.optim.recommend import recommend
 from botorch_deriv.optim.scales import variation_lengths
 from botorch_deriv.optim.suggest import suggest, suggest_with_direction
 from botorch_deriv.tuning.arrays import Array
+from botorch_deriv.tuning.convergence import has_converged, margin
 from botorch_deriv.tuning.history import History
 from botorch_deriv.tuning.rounding import rounded
 from botorch_deriv.tuning.space import Space
@@ -93,7 +94,7 @@ class Proposer:
             barred = taken[:0] if self.may_repeat else taken
             lengths = variation_lengths(criterion, cube[1])
             best = _best_observed(model, space)
-            U = rounded(U, judge, _improvement(model, None), space, best, barred, lengths)
+            U = rounded(U, judge, self._improvement(model, None), space, best, barred, lengths)
         return U, direction
 
     def _criterion(self, model: DerivGP, pending: Tensor | None, q: int) -> Criterion:
@@ -105,10 +106,18 @@ class Proposer:
             gain = qDirectionalKG if name == "directional" and partials else qLogDerivKG
             return gain(model, cube, observe=partials, maximize=False, X_pending=pending)
         if name == "gpgo" and q == 1 and pending is None:
-            return ExpectedLoss(model, best_f=_incumbent(model), maximize=False)
+            return ExpectedLoss(model, best_f=self._level(model), maximize=False)
         if name == "deriv-ei" and _bets_on_interior(model):
-            return LogDerivEI(model, _incumbent(model), method="quadrature", maximize=False)
-        return _improvement(model, pending)
+            return LogDerivEI(model, self._level(model), method="quadrature", maximize=False)
+        return self._improvement(model, pending)
+
+    def _improvement(self, model: DerivGP, pending: Tensor | None) -> Criterion:
+        return qLogAnalyticEI(model, self._level(model), maximize=False, X_pending=pending)
+
+    def _level(self, model: DerivGP) -> Tensor:
+        """What to improve on."""
+        lowest = _mean(model, observed_points(model)).min()
+        return lowest - margin(model) if has_converged(self.history.table()) else lowest
 
 
 def predicted_best(model: DerivGP, space: Space) -> tuple[Array, float]:
@@ -140,17 +149,9 @@ def _mean(model: DerivGP, U: Tensor) -> Tensor:
     return getattr(posterior, "mixture_mean", posterior.mean).squeeze(-2)
 
 
-def _incumbent(model: DerivGP) -> Tensor:
-    return _mean(model, observed_points(model)).min()
-
-
 def _best_observed(model: DerivGP, space: Space) -> Array:
     U = observed_points(model)
     return space.from_cube(U[_mean(model, U)[:, 0].argsort()[:_BEST_OBSERVED]].cpu().numpy())
-
-
-def _improvement(model: DerivGP, pending: Tensor | None) -> Criterion:
-    return qLogAnalyticEI(model, _incumbent(model), maximize=False, X_pending=pending)
 
 
 def _bets_on_interior(model: DerivGP) -> bool:

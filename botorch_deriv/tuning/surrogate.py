@@ -29,6 +29,7 @@ HYPERPARAMETERS = ("map", "mcmc", "quadrature")
 _MAX_ROWS_INTEGRATED = 1000
 # Past this many rows a fit takes minutes, so the worst points lose their gradients.
 _MAX_ROWS_WITH_GRADIENTS = 4000
+_FIRST_VALUES = 12
 
 Family = Callable[..., Kernel]
 
@@ -41,6 +42,11 @@ class Table:
     y: Array
     slopes: Array
     directions: Array | None
+
+    @property
+    def typical(self) -> float:
+        """The median of the first values. Later ones crowd the minimum."""
+        return float(np.median(self.y[np.isfinite(self.y)][:_FIRST_VALUES]))
 
 
 @dataclass(frozen=True)

@@ -331,3 +331,14 @@ def test_ctrl_c_returns_everything_so_far(where, monkeypatch):
     assert np.array_equal(result.X, calls)
     assert result.fun == result.y.min()
     assert result.message.startswith("Interrupted. 4 evaluations")
+
+
+def test_a_run_leaves_a_narrow_well_once_it_has_found_the_bottom():
+    def well(x):
+        depth = 1 / (0.002 + (x - CENTRE) @ (x - CENTRE))
+        return -depth, 2 * (x - CENTRE) * depth**2
+
+    result = run(well, budget=18, x0=CENTRE + 0.02)
+    distances = np.abs(result.X - CENTRE).max(-1)
+    assert distances.min() < 1e-5
+    assert (distances < 1e-3).sum() <= 5
