@@ -15,11 +15,14 @@ from botorch_deriv.acquisition.belief import Belief
 from botorch_deriv.numerics.checks import check_finite, check_points
 from botorch_deriv.numerics.tensors import map_tensors
 
+TOLERANCE = 1e-4  # A search ends at a step that gains less, in logs.
+
 
 class Criterion(AcquisitionFunction):
     """A positive criterion that is computed in logs, from a belief that is fixed at the start."""
 
     X_pending: Tensor | None
+    _tolerance = TOLERANCE
 
     def __init__(
         self, model: Model, belief: Belief, maximize: bool, X_pending: Tensor | None

@@ -1,6 +1,6 @@
 """The expected loss of GPGO."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Self
 
 import torch
@@ -15,8 +15,10 @@ from botorch_deriv.acquisition.future import Future
 from botorch_deriv.acquisition.landscape import shared_box, single_factor, survey_points
 from botorch_deriv.acquisition.lookahead import Lookahead
 from botorch_deriv.acquisition.rewards import BestConfidentMean, BestOutcome, Reward
+from botorch_deriv.models.factor import Factor
 from botorch_deriv.models.future_noise import value_noise
 from botorch_deriv.models.snapshot import observed_points
+from botorch_deriv.models.units import Units
 from botorch_deriv.numerics.checks import check_bounds, check_count
 from botorch_deriv.numerics.slopes import row_by_row
 
@@ -24,8 +26,20 @@ METHODS = ("outcome", "mean")
 MAX_LOOKAHEAD, MAX_FANTASIES = 3, 256
 _FANTASIES = {2: 24, 3: 12}
 _EFFORT, _SEARCH_EFFORT = 12, 6
+# A search looks ahead with a few members, and no more finely than the quadrature can tell.
+_SEARCH_MEMBERS, _SEARCH_TOLERANCE = 10, 1e-3
 _ANSWERS, _HOPE = 15, 3.0
 _MAX_NUMBERS = 2**29  # Held for one point: 4 GB in float64.
+
+
+@dataclass(frozen=True)
+class _Plan:
+    """What the criterion is computed from, for all of an ensemble's members or a few."""
+
+    now: Future
+    incumbent: Tensor
+    reward: Reward
+    lookahead: Lookahead | None
 
 
 class ExpectedLoss(SinglePoint):
@@ -76,25 +90,13 @@ class ExpectedLoss(SinglePoint):
         if bounds is not None:
             check_bounds(bounds, factor.units.x_scale)
         super().__init__(model, FactorBelief(factor), maximize, None)
-        weights, noise = factor.members.weights, value_noise(model, factor).view(-1, 1)
-        log_weights = noise.new_zeros(1, 1) if weights is None else weights.log().unsqueeze(-1)
-        noise = torch.zeros_like(noise) if confidence is None else noise
-        self._now, self._steps = Future(factor, self._sign, noise, log_weights), int(lookahead)
-
-        self._reward: Reward
-        if confidence is None:
-            incumbent = self._best_observed(best_f)
-            self._reward = BestOutcome(incumbent)
-        else:
-            incumbent, by_mean = self._best_confident(bounds, variance_limit(factor, confidence))
-            self._reward = BestOutcome(incumbent) if method == "outcome" else by_mean
-        level = (log_weights.exp() * incumbent).sum()
+        self._steps = int(lookahead)
+        settings = bounds, best_f, confidence, method, num_fantasies
+        self._plan = self._rough_plan = self._planned(factor, *settings)
+        if lookahead > 1 and (few := factor.thinned(_SEARCH_MEMBERS)) is not factor:
+            self._rough_plan = self._planned(few, *settings)
+        level = (self._plan.now.log_weights.exp() * self._plan.incumbent).sum()
         self._level = (self._sign * factor.units.y_offset + factor.units.y_scale * level)[0, 0]
-
-        self._lookahead = None
-        if bounds is not None and lookahead > 1:
-            outcomes, where = num_fantasies or _FANTASIES[lookahead], shared_box(factor, bounds)
-            self._lookahead = Lookahead.of(self._now, self._reward, *where, outcomes, _EFFORT)
         if self._cost() > _MAX_NUMBERS:
             raise ValueError(
                 f"lookahead={lookahead} on {factor.members.count:,} members would hold "
@@ -106,25 +108,48 @@ class ExpectedLoss(SinglePoint):
     def forward(self, X: Tensor) -> Tensor:
         """The criterion at each of `... x 1 x d` points."""
         self._check_points(X)
-        units = self._now.factor.units
+        units = self._plan.now.factor.units
         U = units.inputs(X).reshape(-1, X.shape[-1])
         logs = row_by_row(self._log_gain, self._cost(), U)
         return self._reported(logs.view(X.shape[:-2]) + units.y_scale[0, 0].log())
 
     def _log_gain(self, U: Tensor) -> Tensor:
-        now, reward = self._now, self._reward
-        if self._lookahead is None:
+        now, reward, lookahead = self._plan.now, self._plan.reward, self._plan.lookahead
+        if lookahead is None:
             return now.log_mean(reward.log_gain(now, now.forecast(U.unsqueeze(0))))
-        return self._lookahead.log_gain(now, reward, U, self._steps)
+        return lookahead.log_gain(now, reward, U, self._steps)
 
     def _cost(self) -> int:
-        factor = self._now.factor
-        lines = 0 if isinstance(self._reward, BestOutcome) else 4 * (_ANSWERS + 4) ** 2
+        factor, lookahead = self._plan.now.factor, self._plan.lookahead
+        lines = 0 if isinstance(self._plan.reward, BestOutcome) else 4 * (_ANSWERS + 4) ** 2
         each = factor.members.count * (factor.point_cost() + lines)
-        return each if self._lookahead is None else self._lookahead.cost(self._steps, each, lines)
+        return each if lookahead is None else lookahead.cost(self._steps, each, lines)
 
-    def _best_observed(self, best_f: float | Tensor | None) -> Tensor:
-        units = self._now.factor.units
+    def _planned(
+        self,
+        factor: Factor,
+        bounds: Tensor | None,
+        best_f: float | Tensor | None,
+        confidence: float | None,
+        method: str,
+        num_fantasies: int | None,
+    ) -> _Plan:
+        weights, noise = factor.members.weights, value_noise(self.model, factor).view(-1, 1)
+        log_weights = noise.new_zeros(1, 1) if weights is None else weights.log().unsqueeze(-1)
+        noise = torch.zeros_like(noise) if confidence is None else noise
+        now = Future(factor, self._sign, noise, log_weights)
+        reward: Reward
+        if confidence is None:
+            reward = BestOutcome(incumbent := self._best_observed(factor.units, best_f))
+        else:
+            incumbent, by_mean = self._best_confident(now, bounds, confidence)
+            reward = BestOutcome(incumbent) if method == "outcome" else by_mean
+        if bounds is None or self._steps == 1:
+            return _Plan(now, incumbent, reward, None)
+        outcomes, where = num_fantasies or _FANTASIES[self._steps], shared_box(factor, bounds)
+        return _Plan(now, incumbent, reward, Lookahead.of(now, reward, *where, outcomes, _EFFORT))
+
+    def _best_observed(self, units: Units, best_f: float | Tensor | None) -> Tensor:
         if best_f is None:
             values = self.model.train_targets.detach().flatten()
         else:
@@ -135,9 +160,11 @@ class ExpectedLoss(SinglePoint):
             raise ValueError("best_f is None, but the model has observed no value. Give a number.")
         return (self._sign * values[~values.isnan()]).max().view(1, 1)
 
-    def _best_confident(self, bounds: Tensor | None, limit: Tensor) -> tuple[Tensor, Reward]:
+    def _best_confident(
+        self, now: Future, bounds: Tensor | None, confidence: float
+    ) -> tuple[Tensor, Reward]:
         """Each member's η, and the reward whose other answers are the most hopeful observations."""
-        now, factor = self._now, self._now.factor
+        factor, limit = now.factor, variance_limit(now.factor, confidence)
         box, lengths = (None, None) if bounds is None else shared_box(factor, bounds)
         data = factor.units.inputs(observed_points(self.model))
         seen = now.forecast((data if box is None else data.clamp(*box)).unsqueeze(0))
@@ -172,19 +199,20 @@ class ExpectedLoss(SinglePoint):
 
     @property
     def _is_exact(self) -> bool:
-        return self._lookahead is None
+        return self._plan.lookahead is None
 
     def _for_search(self) -> Self:
-        twin = self._as_log()
-        if self._lookahead is not None:
-            twin._lookahead = replace(self._lookahead, effort=_SEARCH_EFFORT)
+        twin, plan = self._as_log(), self._rough_plan
+        if plan.lookahead is not None:
+            twin._plan = replace(plan, lookahead=replace(plan.lookahead, effort=_SEARCH_EFFORT))
+            twin._tolerance = _SEARCH_TOLERANCE
         return twin
 
     def _for_survey(self) -> Self:
-        if self._lookahead is None:
+        if self._is_exact:
             return self
         twin = self._as_log()
-        twin._lookahead = None
+        twin._plan = replace(self._plan, lookahead=None)
         return twin
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.distributions import Gamma
 
 from botorch_deriv.kernels.jet import Jet
-from botorch_deriv.numerics.distances import half_squared_distances
+from botorch_deriv.numerics.distances import decay, half_squared_distances
 from botorch_deriv.numerics.tensors import map_tensors
 
 _MANY_POINTS = 24  # With fewer, the number of operations matters more than their size.
@@ -189,8 +189,16 @@ class Radial(Separable):
         if right.shape[-2] < _MANY_POINTS:
             return super().between(left, right)
         rate, origin = self.rate.squeeze(-1).mT, right[..., :1, :].detach()
-        total = half_squared_distances((left - origin) * rate, (right - origin) * rate)
-        return next(self.outer(total.unsqueeze(-3))).squeeze(-3)
+        if rate.shape[:-2] != self.batch_shape:
+            rate = rate.expand(*self.batch_shape, 1, -1)
+        a, b = (left - origin) * rate, (right - origin) * rate
+        if b.dim() > 2:
+            return self._between_scaled(a, b)
+        # Broadcasting would copy b, so the batch becomes more rows.
+        return self._between_scaled(a.flatten(end_dim=-2), b).view(*a.shape[:-1], len(b))
+
+    def _between_scaled(self, a: Tensor, b: Tensor) -> Tensor:
+        return next(self.outer(half_squared_distances(a, b).unsqueeze(-3))).squeeze(-3)
 
     def value_cost(self, m: int, d: int) -> int:
         return (
@@ -216,8 +224,3 @@ def lags(left: Tensor, right: Tensor) -> Tensor:
 def gamma_draws(shape: Tensor) -> Tensor:
     """A draw of unit scale for each shape parameter."""
     return Gamma(shape, torch.ones_like(shape), validate_args=False).sample()
-
-
-def decay(exponent: Tensor) -> Tensor:
-    """`exp(−exponent)`, floored far below rounding: subnormal numbers slow a CPU manyfold."""
-    return exponent.neg().clamp_min(-144.0 if exponent.dtype == torch.float64 else -40.0).exp()

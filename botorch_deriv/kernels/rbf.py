@@ -4,8 +4,9 @@ import torch
 from gpytorch.kernels import RBFKernel
 from torch import Tensor
 
-from botorch_deriv.kernels.base import Factorised, Radial, decay
+from botorch_deriv.kernels.base import Factorised, Radial
 from botorch_deriv.kernels.registry import Inputs, register, unit_amplitude
+from botorch_deriv.numerics.distances import bell, decay
 
 
 class SquaredExponential(Radial, Factorised):
@@ -13,6 +14,9 @@ class SquaredExponential(Radial, Factorised):
 
     def frequencies(self, count: int) -> Tensor:
         return self.rate * self._normals(count)
+
+    def _between_scaled(self, a: Tensor, b: Tensor) -> Tensor:
+        return bell(a, b, self.amplitude.squeeze(-1).log())
 
     def expand(
         self, X: Tensor, centres: Tensor, weights: Tensor, slopes: Tensor | None, order: int

@@ -1,4 +1,7 @@
-"""Squared distances that are exact for close points, and never hold each pair's d differences."""
+"""Functions of distances that are exact for close points, and never hold each pair's d differences.
+
+Matrix products would cost the values their digits, but do for the gradients.
+"""
 
 from typing import Any
 
@@ -12,28 +15,57 @@ EXACT_MODE = "donot_use_mm_for_euclid_dist"
 
 def half_squared_distances(left: Tensor, right: Tensor) -> Tensor:
     """`|a − b|² / 2`, as `... x n x m`, for the rows of `... x n x d` and `... x m x d`."""
-    if right.dim() == 2:  # Broadcasting would copy it.
-        return _HalfSquares.apply(left.flatten(end_dim=-2), right).view(
-            *left.shape[:-1], len(right)
-        )
     return _HalfSquares.apply(left, right)
 
 
-class _HalfSquares(torch.autograd.Function):
-    """Matrix products would cost the values their digits, but do for the gradient."""
+def bell(left: Tensor, right: Tensor, log_height: Tensor) -> Tensor:
+    """`decay` of that, times a `... x 1 x 1` height, with no table but the result."""
+    return _Bell.apply(left, right, log_height)
 
+
+def decay(exponent: Tensor) -> Tensor:
+    """`exp(−exponent)`, floored far below rounding: subnormal numbers slow a CPU manyfold."""
+    return exponent.neg().clamp_min(_lowest_exponent(exponent)).exp()
+
+
+class _HalfSquares(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, left: Tensor, right: Tensor) -> Tensor:
         ctx.save_for_backward(left, right)
-        return torch.cdist(left, right, compute_mode=EXACT_MODE).square_().mul_(0.5)
+        return _squares(left, right).mul_(0.5)
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
-        left, right = ctx.saved_tensors
-        sides = zip(
-            ctx.needs_input_grad, (left, right), (right, left), (upstream, upstream.mT), strict=True
-        )
-        return tuple(
-            own * weights.sum(-1, keepdim=True) - inner(weights, other.mT) if is_needed else None
-            for is_needed, own, other, weights in sides
-        )
+        return _pulls(ctx, *ctx.saved_tensors, upstream, sign=1)
+
+
+class _Bell(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, left: Tensor, right: Tensor, log_height: Tensor) -> Tensor:
+        exponent = _squares(left, right).mul_(-0.5).clamp_min_(_lowest_exponent(left))
+        ctx.save_for_backward(left, right, table := exponent.add_(log_height).exp_())
+        return table
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
+        left, right, table = ctx.saved_tensors
+        weights = upstream * table
+        by_height = weights.sum((-2, -1), keepdim=True) if ctx.needs_input_grad[2] else None
+        return *_pulls(ctx, left, right, weights, sign=-1), by_height
+
+
+def _squares(left: Tensor, right: Tensor) -> Tensor:
+    return torch.cdist(left, right, compute_mode=EXACT_MODE).square_()
+
+
+def _pulls(ctx: Any, a: Tensor, b: Tensor, weights: Tensor, sign: int) -> tuple[Tensor | None, ...]:
+    """The gradients of `sign · Σ weights |a − b|² / 2`."""
+    sides = zip(ctx.needs_input_grad, (a, b), (b, a), (weights, weights.mT), strict=False)
+    return tuple(
+        sign * (own * each.sum(-1, keepdim=True) - inner(each, other.mT)) if is_needed else None
+        for is_needed, own, other, each in sides
+    )
+
+
+def _lowest_exponent(like: Tensor) -> float:
+    return -144.0 if like.dtype == torch.float64 else -40.0

@@ -11,7 +11,7 @@ from botorch.generation.gen import gen_candidates_scipy
 from botorch.optim.parameter_constraints import evaluate_feasibility
 from torch import Tensor
 
-from botorch_deriv.acquisition.base import Criterion
+from botorch_deriv.acquisition.base import TOLERANCE, Criterion
 from botorch_deriv.numerics.lbfgs import Limits
 from botorch_deriv.optim.region import Linear, Nonlinear
 from botorch_deriv.optim.rescaled import Fixed, Rescaled
@@ -19,7 +19,7 @@ from botorch_deriv.optim.scales import FIRST_STEP, variation_lengths
 
 # SciPy first assumes unit curvature. A criterion has about that in this share of a lengthscale.
 _SCIPY_UNIT = 0.5
-_TOLERANCE, _FAR_TOLERANCE, _MAX_ITERATIONS = 1e-4, 1e-6, 60
+_RELATIVE_TOLERANCE, _MAX_ITERATIONS = 1e-6, 60
 # Of a line search. A maximum can be a millionth of the first step wide, but an estimated
 # criterion would spend the further trials on its own error.
 _TRIALS, _EXACT_TRIALS = 6, 20
@@ -57,7 +57,8 @@ def polish(
         problem.calibrate()
     if is_ours:
         steps = options.get("maxiter", _MAX_ITERATIONS)
-        U, _ = problem.search(Limits(steps, trials, _FAR_TOLERANCE, _TOLERANCE))
+        tolerance = getattr(criterion, "_tolerance", TOLERANCE)
+        U, _ = problem.search(Limits(steps, trials, _RELATIVE_TOLERANCE, tolerance))
     else:
         with _stalling_as_convergence():
             U, _ = gen_candidates_scipy(
@@ -103,6 +104,6 @@ def _with_defaults(options: dict[str, Any], is_plain: bool, trials: int) -> dict
     defaults: dict[str, Any] = {"maxiter": _MAX_ITERATIONS}
     if is_plain and options.get("method", "L-BFGS-B") == "L-BFGS-B":
         # The batched L-BFGS-B takes its tolerance in units of eps, and only one of the two forms.
-        factr = None if "ftol" in options else _TOLERANCE / torch.finfo(torch.float64).eps
+        factr = None if "ftol" in options else TOLERANCE / torch.finfo(torch.float64).eps
         return {**defaults, "factr": factr, "maxls": trials, **options}
-    return {**defaults, "ftol": _TOLERANCE / 100, **options}
+    return {**defaults, "ftol": TOLERANCE / 100, **options}

@@ -1,5 +1,6 @@
 import pytest
 import torch
+from gpytorch.kernels import RBFKernel, RQKernel, ScaleKernel
 from hypothesis import given
 from hypothesis import strategies as st
 from torch.testing import assert_close
@@ -95,3 +96,16 @@ def test_a_table_of_derivatives_has_two_true_derivatives_of_its_own(directions):
 
     assert torch.autograd.gradcheck(table, [X := rand(2, 1, 3).requires_grad_()])
     assert torch.autograd.gradgradcheck(table, [X])
+
+
+@pytest.mark.parametrize("family", [RBFKernel, RQKernel])
+@pytest.mark.parametrize(("outer", "inner"), [((2,), ()), ((), (2,)), ((3, 2), (2,))])
+def test_many_values_take_the_batch_shape_of_any_hyperparameter(family, outer, inner):
+    base = family(batch_shape=torch.Size(inner))
+    module, left, right = (
+        shaken(ScaleKernel(base, batch_shape=torch.Size(outer))),
+        rand(3, 3),
+        rand(30, 3),
+    )
+    ours = covariance(closed_form(module, 3), Functionals.values(left), Functionals.values(right))
+    assert_close(ours, module.outputscale[..., None, None] * base(left, right).to_dense())
