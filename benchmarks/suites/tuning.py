@@ -29,7 +29,7 @@ BUDGETS = {"airline": 60, "logistic": 30, "network": 30, "flights": 30}
 
 def cases(settings: Settings) -> Iterator[Case]:
     tasks = settings.pick(BUDGETS, ["airline", "flights"])
-    return grid(run, seed=settings.seeds(5), task=tasks, method=[OURS, *PEERS])
+    return grid(run, seed=settings.seeds(3), task=tasks, method=[OURS, *PEERS])
 
 
 def run(settings: Settings, seed: int, task: str, method: str) -> Row:
