@@ -60,7 +60,7 @@ def own_seeds(seed: int) -> Iterator[None]:
 def some_seed(seed: int | None = None) -> int:
     """The given seed, or the next of `own_seeds`, or one from torch's generator."""
     if seed is not None:
-        return int(seed)
+        return int(seed) % 2**63  # NumPy takes no negative one.
     if (source := _SEEDS.get()) is not None:
         return source.getrandbits(30)
     return int(torch.randint(2**30, (), device="cpu"))

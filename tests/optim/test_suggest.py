@@ -251,3 +251,11 @@ def test_the_rest_of_the_family_is_maximised_with_a_fixed_feature(kind):
     assert (X[:, 1] == 0.3).all()
     assert_close(value, criterion(X)[0])
     assert value > criterion(others).max()
+
+
+def test_the_starts_take_a_negative_seed_as_botorchs_do():
+    criterion, options = log_qei(), {"seed": -1}
+    first, second = (
+        greedy_initial_conditions(criterion, box(3), 2, 2, 16, None, options) for _ in "ab"
+    )
+    assert torch.equal(first, second)
