@@ -43,7 +43,7 @@ def log_convex_improvement(rule: Rule, z: Tensor, t: Tensor, b: Tensor, power: i
     with torch.inference_mode():  # A fifth of the time would go to autograd's bookkeeping.
         rows = limited(table).view(-1, 1 + 2 * d)
         chunks = (rows[c].split([1, d, d], -1) for c in slices(len(rows), 8 * _NODES * d, rows))
-        parts = [torch.cat(rule(*chunk, power), -1) for chunk in chunks]
+        parts = [torch.cat(rule(z, t, b, power), -1) for z, t, b in chunks]
     results = torch.cat(parts).view(*table.shape[:-1], 2 + 2 * d)
     # Autograd's own slopes of a normal's tail cancel to nothing, and then overflow.
     return with_slopes(results[..., 0], [table], [results[..., 1:]]).unsqueeze(-1)

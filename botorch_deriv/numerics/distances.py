@@ -36,7 +36,8 @@ class _HalfSquares(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
-        return _pulls(ctx, *ctx.saved_tensors, upstream, sign=1)
+        left, right = ctx.saved_tensors
+        return _pulls(ctx, left, right, upstream, sign=1)
 
 
 class _Bell(torch.autograd.Function):
