@@ -15,6 +15,7 @@ from botorch_deriv.models.validation import MAX_ROWS
 from botorch_deriv.numerics.checks import check_count, checked_device
 from botorch_deriv.numerics.device import own_seeds
 from botorch_deriv.tuning.arrays import Array, as_array
+from botorch_deriv.tuning.convergence import clear_of_failures
 from botorch_deriv.tuning.design import design, design_size
 from botorch_deriv.tuning.gradient_check import gradient_errors
 from botorch_deriv.tuning.history import History, Record
@@ -174,8 +175,11 @@ class Optimizer:
             X, directions, n = twin, np.full((1, self._space.num_axes), np.nan), n - 1
         if n:
             self._last_model = integrated(model, self._method, self._last_model)
-            more = Proposer(self._acquisition, history, bool(noisy)).batch(self._last_model, n)
-            X, directions = np.vstack([X, more[0]]), np.vstack([directions, more[1]])
+            new, along = Proposer(self._acquisition, history, bool(noisy)).batch(
+                self._last_model, n
+            )
+            new = clear_of_failures(history, new, self._seed(0))
+            X, directions = np.vstack([X, new]), np.vstack([directions, along])
         # A model that is sure of a corner asks for it again and again, and would learn nothing.
         taken = set(map(tuple, history.taken))
         for x in () if noisy else X:
