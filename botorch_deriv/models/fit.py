@@ -19,6 +19,8 @@ from numpy.typing import NDArray
 from scipy.optimize import OptimizeResult
 from torch import Tensor
 
+from botorch_deriv.numerics.device import on_host
+
 Vector = NDArray[np.float64]
 
 # The fit ends when this many steps together gain fewer nats than this. One step may just be short.
@@ -85,7 +87,7 @@ def _scaled_search(
 
 
 class _FlatLoss:
-    """BoTorch's closure over one vector, in a fifth of its operations and with one read-back."""
+    """BoTorch's closure over one vector, with one copy to the device and one back."""
 
     def __init__(self, mll: MarginalLogLikelihood, parameters: list[Tensor]) -> None:
         self._mll, self._parameters = mll, parameters
@@ -93,7 +95,7 @@ class _FlatLoss:
 
     @property
     def state(self) -> Vector:
-        return torch.cat([view.flatten() for view in self._views]).double().cpu().numpy()
+        return on_host(torch.cat([view.flatten() for view in self._views]))
 
     @state.setter
     def state(self, vector: Vector) -> None:
@@ -106,9 +108,7 @@ class _FlatLoss:
         self.state = vector
         loss = self._mll.model.compute_custom_loss(self._mll).sum()
         slopes = torch.autograd.grad(loss, self._parameters, materialize_grads=True)
-        both = (
-            torch.cat([part.flatten() for part in (loss.detach(), *slopes)]).double().cpu().numpy()
-        )
+        both = on_host(torch.cat([part.flatten() for part in (loss.detach(), *slopes)]))
         return both[0], both[1:]
 
 

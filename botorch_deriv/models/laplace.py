@@ -9,6 +9,7 @@ from torch import Tensor
 
 from botorch_deriv.models.fit import Vector, descend, uncertainty
 from botorch_deriv.models.hyperparameters import Hyperparameters
+from botorch_deriv.numerics.device import on_host
 
 _DIFFERENCE = 0.1  # Wide, so as to step over the likelihood's rounding error.
 _LONGEST_AXIS, _FREEDOM = 3.0, 8
@@ -56,10 +57,6 @@ def laplace(space: Hyperparameters, start: Tensor) -> Student:
     curvatures, axes = torch.linalg.eigh((precision + precision.T) / 2)
     root = axes * curvatures.abs().clamp_min(_LONGEST_AXIS**-2).rsqrt()
     return Student(on_host(mode), on_host(root))
-
-
-def on_host(tensor: Tensor) -> Vector:
-    return tensor.double().cpu().numpy()
 
 
 @torch.enable_grad()

@@ -12,9 +12,9 @@ from botorch_deriv.models.defaults import NOISE_SPREAD
 from botorch_deriv.models.ensemble import Ensemble, check_members
 from botorch_deriv.models.fit import Vector
 from botorch_deriv.models.hyperparameters import Hyperparameters
-from botorch_deriv.models.laplace import Student, laplace, on_host
+from botorch_deriv.models.laplace import Student, laplace
 from botorch_deriv.numerics.checks import check_count, check_seed
-from botorch_deriv.numerics.device import some_seed
+from botorch_deriv.numerics.device import on_host, some_seed
 
 _FEWEST_WALKERS = 24
 _COLD_STEPS, _WARM_STEPS = 60, 20

@@ -10,9 +10,10 @@ from torch import Tensor
 
 from botorch_deriv.models.ensemble import Ensemble, check_members
 from botorch_deriv.models.hyperparameters import Entry, Hyperparameters
-from botorch_deriv.models.laplace import laplace, on_host
+from botorch_deriv.models.laplace import laplace
 from botorch_deriv.models.ranges import Range
 from botorch_deriv.numerics.checks import check_count, check_seed
+from botorch_deriv.numerics.device import on_host
 from botorch_deriv.numerics.draws import sobol
 
 _NODES = 64

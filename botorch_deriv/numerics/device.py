@@ -5,7 +5,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 _SYNC_FREE = ContextVar("sync_free", default=False)
@@ -34,6 +36,11 @@ def sync_free() -> Iterator[None]:
 def takes_shortcuts(data: Tensor) -> bool:
     """Whether a computation on `data` may branch on its values."""
     return data.device.type == "cpu" and not _SYNC_FREE.get()
+
+
+def on_host(tensor: Tensor) -> NDArray[np.float64]:
+    """For SciPy and emcee, whatever the device and dtype."""
+    return tensor.double().cpu().numpy()
 
 
 @contextmanager

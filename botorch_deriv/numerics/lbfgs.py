@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from botorch_deriv.numerics.device import takes_shortcuts
+from botorch_deriv.numerics.linalg import dot
 from botorch_deriv.numerics.tensors import map_tensors
 
 _MEMORY = 12
@@ -143,7 +144,7 @@ def _direction(state: _State) -> Tensor:
 
 def _after(state: _State, trial: Tensor, value: Tensor, gradient: Tensor, limits: Limits) -> _State:
     step, fall, gain = trial - state.X, state.gradient - gradient, value - state.value
-    rise, bend = _dot(step, state.gradient), _dot(step, fall)
+    rise, bend = dot(step, state.gradient), dot(step, fall)
     is_better = (gain > _SUFFICIENT * rise.relu()) & ~state.is_done
     is_steep = bend < (1 - _STILL_STEEP) * rise
     learns = is_better & (bend > 1e-6 * rise.abs())
@@ -178,7 +179,3 @@ def _is_free(X: Tensor, gradient: Tensor, lower: Tensor, upper: Tensor) -> Tenso
 
 def _length(vectors: Tensor) -> Tensor:
     return vectors.norm(dim=-1, keepdim=True).clamp_min(torch.finfo(vectors.dtype).tiny ** 0.5)
-
-
-def _dot(left: Tensor, right: Tensor) -> Tensor:
-    return (left * right).sum(-1, keepdim=True)

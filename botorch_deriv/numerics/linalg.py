@@ -117,3 +117,8 @@ def inner(left: Tensor, right: Tensor) -> Tensor:
     if right.dim() == 2 or left.shape[:-2] == right.shape[:-2]:
         return left @ right.mT
     return torch.einsum("...ik,...jk->...ij", left, right)
+
+
+def dot(left: Tensor, right: Tensor) -> Tensor:
+    """Of each pair of rows, as `... x 1`."""
+    return (left * right).sum(-1, keepdim=True)

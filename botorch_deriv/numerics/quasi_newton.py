@@ -5,6 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from botorch_deriv.numerics.linalg import dot
+
 _FIRST_RADIUS = 0.25
 
 
@@ -49,14 +51,14 @@ def ascend(
         step, change = (trial - X) / divisor, (gradient - new_gradient) * is_free
         is_better, length = new_value > value, step.norm(dim=-1, keepdim=True)
 
-        bend, size = _dot(step, change), _dot(change, change)
+        bend, size = dot(step, change), dot(change, change)
         learns = is_better & (bend > 1e-4 * length * size.sqrt()) & (bend > tiny)
         inverse = torch.where(
             (learns & is_new).unsqueeze(-1), identity * (bend / size).unsqueeze(-1), inverse
         )
         inverse = _updated(inverse, step, change, bend).where(learns.unsqueeze(-1), inverse)
         # After a failure, the top of the parabola through both values says how far to retreat.
-        rise = _dot(step, gradient)
+        rise = dot(step, gradient)
         retreat = (0.5 * rise / (rise + value - new_value)).nan_to_num(0.25).clamp(0.1, 0.5)
         radius = torch.where(is_better, radius.maximum(2.5 * length), retreat * length)
         is_new = (is_new & ~learns) | (is_better & ~learns)
@@ -69,10 +71,6 @@ def ascend(
 def _updated(inverse: Tensor, step: Tensor, change: Tensor, bend: Tensor) -> Tensor:
     """BFGS's nearest inverse curvature that maps `change` to `step`. `bend` is their product."""
     image = (inverse * change.unsqueeze(-2)).sum(-1)
-    partner = (0.5 * (1 + _dot(change, image) / bend) * step - image) / bend
+    partner = (0.5 * (1 + dot(change, image) / bend) * step - image) / bend
     outer = step.unsqueeze(-1) * partner.unsqueeze(-2)
     return inverse + outer + outer.mT
-
-
-def _dot(left: Tensor, right: Tensor) -> Tensor:
-    return (left * right).sum(-1, keepdim=True)
