@@ -8,6 +8,7 @@ from gpytorch.kernels import MaternKernel, PeriodicKernel, RBFKernel, RQKernel, 
 from gpytorch.mlls import ExactMarginalLogLikelihood
 
 from botorch_deriv import DerivGP, TensorMaternKernel
+from botorch_deriv.kernels.main_effects import _MainEffectsKernel
 from botorch_deriv.models.ensemble import Ensemble
 
 # On three inputs.
@@ -20,6 +21,7 @@ KERNELS = {
     "periodic": lambda: PeriodicKernel(ard_num_dims=3),
     "tensor52": lambda: TensorMaternKernel(2.5, ard_num_dims=3),
     "tensor32": lambda: TensorMaternKernel(1.5, ard_num_dims=3),
+    "effects": lambda: ScaleKernel(_MainEffectsKernel(ard_num_dims=3)),
     "active": lambda: ScaleKernel(RBFKernel(ard_num_dims=2, active_dims=(2, 0))),
     "sum": lambda: ScaleKernel(RBFKernel(ard_num_dims=3)) + ScaleKernel(PeriodicKernel()),
     "product": lambda: MaternKernel(1.5, active_dims=(0, 1)) * RQKernel(active_dims=(1, 2)),

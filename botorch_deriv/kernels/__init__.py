@@ -7,6 +7,7 @@
 
 from botorch_deriv.kernels import (
     composite,
+    main_effects,
     matern,
     periodic,
     rational_quadratic,
@@ -20,6 +21,7 @@ __all__ = [
     "ClosedForm",
     "closed_form",
     "composite",
+    "main_effects",
     "matern",
     "periodic",
     "rational_quadratic",

@@ -43,7 +43,10 @@ class _Bordered(torch.autograd.Function):
         *edges, body = _parts(table)
         for edge, entries in zip(edges, (corner, column, row), strict=True):
             edge.copy_(entries)
-        torch.mul(uv[0].expand_as(body), uv[1], out=body)
+        if uv:
+            torch.mul(uv[0].expand_as(body), uv[1], out=body)
+        else:
+            body.zero_()
         for u, v in zip(uv[2::2], uv[3::2], strict=True):
             body.addcmul_(u, v)
         if diagonal is not None:

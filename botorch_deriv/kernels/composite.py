@@ -35,6 +35,12 @@ class Sum(_Pair):
         arguments = (lag, weight, slope, order)
         return self.first.weighted_jet(*arguments) + self.second.weighted_jet(*arguments)
 
+    def expand(
+        self, X: Tensor, centres: Tensor, weights: Tensor, slopes: Tensor | None, order: int
+    ) -> tuple[Tensor, ...]:
+        parts = (k.expand(X, centres, weights, slopes, order) for k in (self.first, self.second))
+        return tuple(map(torch.add, *parts))
+
     def derivative_variances(self) -> tuple[Tensor, Tensor]:
         (a2, a4), (b2, b4) = self.first.derivative_variances(), self.second.derivative_variances()
         return a2 + b2, a4 + b4

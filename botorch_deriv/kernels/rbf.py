@@ -4,7 +4,7 @@ import torch
 from gpytorch.kernels import RBFKernel
 from torch import Tensor
 
-from botorch_deriv.kernels.base import Factorised, Radial
+from botorch_deriv.kernels.base import Factorised, Radial, symmetrised
 from botorch_deriv.kernels.registry import Inputs, register, unit_amplitude
 from botorch_deriv.numerics.distances import bell, decay
 
@@ -21,13 +21,12 @@ class SquaredExponential(Radial, Factorised):
     def expand(
         self, X: Tensor, centres: Tensor, weights: Tensor, slopes: Tensor | None, order: int
     ) -> tuple[Tensor, ...]:
-        """By matrix products, which spares the d lags of each pair.
+        """All the derivatives are multiples of k, so not even the Hessian needs the lags.
 
         In lengthscales, a term is `t = k · (weight + slope · τ)`. Its gradient is `k slope − t τ`,
         and its Hessian `t (ττᵀ − I) − k (slope τᵀ + τ slopeᵀ)`.
         """
-        rate, origin = self.rate.transpose(-3, -1), centres[..., :1, :].detach()
-        C, Y = (centres - origin) * rate.squeeze(-2), (X - origin.unsqueeze(-2)) * rate
+        rate, C, Y = self._in_lengthscales(X, centres)
 
         def times(rows: Tensor, matrix: Tensor) -> Tensor:
             return (rows.flatten(-3, -2) @ matrix).unflatten(-2, rows.shape[-3:-1])
@@ -55,8 +54,7 @@ class SquaredExponential(Radial, Factorised):
             pushes = (k.unsqueeze(-2) * slopes.unsqueeze(-3)).flatten(-3, -2)
             hessian.add_(times(pushes, C).view_as(hessian), alpha=2)
         hessian.diagonal(dim1=-2, dim2=-1).sub_(value.unsqueeze(-1))
-        scale = 0.5 * rate.unsqueeze(-1) * rate.unsqueeze(-2)
-        return value, gradient * rate, (hessian + hessian.mT).mul_(scale)
+        return value, gradient * rate, symmetrised(hessian, rate)
 
 
 @register(RBFKernel)

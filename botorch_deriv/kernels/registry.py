@@ -67,7 +67,8 @@ def register(kernel_class: type) -> Callable[[Reader], Reader]:
 def read(kernel: Kernel, inputs: Inputs) -> ClosedForm:
     """The closed form of `kernel.forward` on `inputs`, differentiable in the hyperparameters."""
     if type(kernel) not in _READERS:
-        supported = ", ".join(sorted(known.__name__ for known in _READERS))
+        names = sorted(known.__name__ for known in _READERS)
+        supported = ", ".join(name for name in names if not name.startswith("_"))
         raise UnsupportedError(
             f"covar_module: the derivatives of {type(kernel).__name__} are not known. "
             f"Use these classes themselves, not subclasses: {supported}."

@@ -31,8 +31,9 @@ def _family(name, module):
     alpha = mpf(module.alpha.item()) if name == "RQKernel" else None
 
     def matern(distance):
-        r = mpmath.sqrt(2 * module.nu) * abs(distance)
-        return {0.5: 1, 1.5: 1 + r, 2.5: 1 + r + r * r / 3}[module.nu] * mpmath.exp(-r)
+        nu = getattr(module, "nu", 2.5)
+        r = mpmath.sqrt(2 * nu) * abs(distance)
+        return {0.5: 1, 1.5: 1 + r, 2.5: 1 + r + r * r / 3}[nu] * mpmath.exp(-r)
 
     def kernel(lag):
         ell = lengths * (len(lag) // len(lengths))
@@ -42,6 +43,8 @@ def _family(name, module):
         scaled = [t / e for t, e in zip(lag, ell, strict=True)]
         if name == "TensorMaternKernel":
             return mpmath.fprod(map(matern, scaled))
+        if name == "_MainEffectsKernel":
+            return mpmath.fsum(map(matern, scaled)) / len(lag)
         square = sum(t * t for t in scaled)
         if name == "RQKernel":
             return (1 + square / (2 * alpha)) ** -alpha
