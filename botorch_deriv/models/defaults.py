@@ -28,6 +28,7 @@ def default_kernel(
     batch_shape: torch.Size,
     family: Callable[..., Kernel] = RBFKernel,
     is_pooled: bool = False,
+    median: float | None = None,
 ) -> ScaleKernel:
     """A scaled ARD kernel. Lengthscales grow as √d (Hvarfner, Hellsten and Nardi, 2024).
 
@@ -36,7 +37,7 @@ def default_kernel(
     """
     base = family(ard_num_dims=d, batch_shape=batch_shape, lengthscale_constraint=_above(1e-4))
     kernel = ScaleKernel(base, batch_shape=batch_shape, outputscale_constraint=_above(1e-8))
-    median = 0.2 * math.sqrt(d)
+    median = median or 0.2 * math.sqrt(d)
     if is_pooled:
         level, ratios = NormalPrior(math.log(median), 1.0), NormalPrior(0.0, _LENGTH_SPREAD)
         base.register_prior("log_level_prior", level, _get_level, _set_level)

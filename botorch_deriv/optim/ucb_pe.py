@@ -1,27 +1,21 @@
 """Batches of one optimistic point and q − 1 exploring ones."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import torch
-from botorch.acquisition import AcquisitionFunction
 from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_deriv.acquisition.landscape import single_factor
-from botorch_deriv.acquisition.observed import observed_partials, sites_at
+from botorch_deriv.acquisition.observed import observed_partials
 from botorch_deriv.kernels import require_derivatives
-from botorch_deriv.kernels.functionals import Functionals
-from botorch_deriv.models.factor import Factor
 from botorch_deriv.models.future_noise import future_noise
-from botorch_deriv.models.observations import Observations
 from botorch_deriv.models.validation import check_size
 from botorch_deriv.numerics.checks import check_bounds, check_count, check_seed
 from botorch_deriv.numerics.device import seeded
-from botorch_deriv.optim.suggest import suggest
+from botorch_deriv.optim.exploration import Explorer
 
 MAX_Q = 1024
-# What a shortfall in hope costs, in deviations. A linear penalty this steep is an exact one.
-_PENALTY = 10.0
 
 
 def ucb_pe(
@@ -66,49 +60,8 @@ def ucb_pe(
     check_size(int(seen.sum()) + (q - 1) * (1 + len(partials)))
     if len(partials):
         require_derivatives(factor.prior.kernel)
-    noise = future_noise(model, factor, gradient_noise if len(partials) else 0.0).unsqueeze(-2)
-    sign, width, informed = 1.0 if maximize else -1.0, beta**0.5, factor
-
-    def bound(X: Tensor, deviations: float) -> Tensor:
-        mean, deviation = _marginal(factor, X)
-        return sign * mean + deviations * deviation
-
-    def exploration(X: Tensor) -> Tensor:
-        shortfall = (assured - bound(X, 2 * width)).clamp_min(0)
-        return _marginal(informed, X)[1] - _PENALTY * shortfall
-
+    noise = future_noise(model, factor, gradient_noise if len(partials) else 0.0)
+    explorer = Explorer(model, factor, bounds, 1 if maximize else -1, beta**0.5, partials, noise)
     with seeded(seed):
-        batch = [suggest(_Score(model, lambda X: bound(X, width)), bounds)[0]]
-        if q > 1:
-            _, assured = suggest(_Score(model, lambda X: bound(X, -width)), bounds)
-        while len(batch) < q:
-            informed = _having_observed(informed, batch[-1], partials, noise)
-            batch.append(suggest(_Score(model, exploration), bounds)[0])
-    return torch.cat(batch)
-
-
-class _Score(AcquisitionFunction):
-    """A function of `b x 1 x d` points, as `optimize_acqf` wants it."""
-
-    def __init__(self, model: Model, function: Callable[[Tensor], Tensor]) -> None:
-        super().__init__(model)
-        self.function = function
-
-    def forward(self, X: Tensor) -> Tensor:
-        return self.function(X)
-
-
-def _marginal(factor: Factor, X: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean and deviation at `b x 1 x d` points, in the model's units."""
-    mean, variance = factor.members.marginals(*factor.marginals(factor.units.inputs(X[..., 0, :])))
-    return mean, variance.clamp_min(torch.finfo(X.dtype).tiny).sqrt()
-
-
-def _having_observed(factor: Factor, x: Tensor, partials: Tensor, noise: Tensor) -> Factor:
-    """With a value and these partials at x, which turn out as each member predicts."""
-    U = factor.units.inputs(x)
-    sites = sites_at(U, partials)
-    expected = factor.predict(Functionals((sites,))).mean.unsqueeze(-2)
-    Y, dY, dYvar = expected[..., :1], expected[..., 1:], noise[..., 1:] @ partials.T
-    data = Observations(U, Y, noise[..., :1], dY, dYvar, sites.directions)
-    return factor.conditioned(data, lambda rows: rows.known_noise)
+        first, _ = explorer.highest_bound(1)
+        return torch.cat([first, explorer.after(first, q - 1)])

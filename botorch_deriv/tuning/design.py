@@ -14,9 +14,9 @@ _SPARE = 256
 _ROUNDED = 1e-4  # In shares of the box: a point this near to a taken one is that one.
 
 
-def design_size(d: int, has_gradients: bool) -> int:
+def design_size(d: int, has_exact_gradients: bool) -> int:
     """How many space-filling points come before the model is used."""
-    return 3 if has_gradients else min(d + 2, 12)
+    return 3 if has_exact_gradients else min(d + 2, 12)
 
 
 def spread(space: Space, count: int, seed: int) -> Array:

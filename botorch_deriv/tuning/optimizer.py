@@ -39,7 +39,8 @@ class Optimizer:
         bounds: A list of parameters, whose points are NumPy vectors, or a dict of named ones, whose
             points are dicts. Each is a `Real`, an `Integer` or a `(low, high)` pair. SciPy's
             `Bounds` will do for a list.
-        acquisition: "qei" for analytic qEI, "dkg" for d-KG, or "auto", which is "qei".
+        acquisition: "qei" for analytic qEI, "dkg" for d-KG, or "auto", which is "qei" except that
+            a noisy run explores with every second point once it has settled.
             "directional" is d-KG that keeps one chosen directional derivative of each gradient.
             "deriv-ei" is `DerivEI`, giving way to EI as often as the minimum is on an edge.
             "noisy-qei" is `qAnalyticNoisyEI`. "constant-liar", "liar-mix" and "kriging-believer"
@@ -130,9 +131,9 @@ class Optimizer:
             return result
         if (noisy := self._known_noise()) is None:
             with self._computing(len(self._history)):
-                noisy = looks_noisy(self._fit(warp=True).model, beyond_doubt=True)
+                noisy = looks_noisy(self._fit(is_noisy=False).model, beyond_doubt=True)
         if noisy:
-            x, fun = self._predicted_best(warp=False)
+            x, fun = self._predicted_best(is_noisy=True)
             result.update(x=self._space.shown(x), fun=fun, noisy=True)
         return result
 
@@ -158,7 +159,7 @@ class Optimizer:
             )
         if not noisy:
             n = int(min(n, space.size - len(set(map(tuple, taken)))))
-        is_early = count < design_size(space.num_axes, bool(history.known_partials()))
+        is_early = count < design_size(space.num_axes, bool(history.known_partials()) and not noisy)
         if is_early or history.successes < 2 or not n:
             X, directions = design(space, taken, n, self._seed(0), bool(noisy)), None
         else:
@@ -168,7 +169,7 @@ class Optimizer:
         return X
 
     def _propose(self, n: int, noisy: bool | None) -> tuple[Array, Array]:
-        history, model = self._history, self._fit(warp=not noisy).model
+        history, model = self._history, self._fit(bool(noisy)).model
         twin = probe(history, model) if noisy is None else None
         X, directions = np.empty((0, self._space.num_inputs)), np.empty((0, self._space.num_axes))
         if twin is not None:
@@ -192,7 +193,7 @@ class Optimizer:
         """The point to end on. d-KG leaves it to this one to collect what it has learned."""
         history = self._history
         if history.successes > 1 and not self._known_noise():
-            x, _ = self._predicted_best(warp=True)
+            x, _ = self._predicted_best(is_noisy=False)
             if not (x == history.taken).all(-1).any():
                 return x[None]
         return self._ask(1)
@@ -237,18 +238,17 @@ class Optimizer:
             message=f"{len(history)} evaluations, of which {failures} failed.",
         )
 
-    def _predicted_best(self, warp: bool) -> tuple[Array, float]:
+    def _predicted_best(self, is_noisy: bool) -> tuple[Array, float]:
         with self._computing(len(self._history)):
-            fit = self._fit(warp)
+            fit = self._fit(is_noisy)
             x, mean = predicted_best(
                 integrated(fit.model, self._method, self._last_model), self._space
             )
         return x, fit.lowest + fit.span * mean
 
-    def _fit(self, warp: bool) -> Surrogate:
-        """A noisy run must not warp: the mean of a logarithm is not the logarithm of the mean."""
+    def _fit(self, is_noisy: bool) -> Surrogate:
         table = self._history.table(directional=self._acquisition == "directional")
-        return fit_surrogate(table, self._device, warp)
+        return fit_surrogate(table, self._device, is_noisy)
 
     @contextmanager
     def _computing(self, step: int) -> Iterator[None]:

@@ -27,6 +27,7 @@ from botorch_deriv.tuning.arrays import Array
 from botorch_deriv.tuning.convergence import has_converged, margin
 from botorch_deriv.tuning.history import History
 from botorch_deriv.tuning.rounding import rounded
+from botorch_deriv.tuning.settling import exploring_points, is_settled
 from botorch_deriv.tuning.space import Space
 
 _HEURISTICS: dict[str, Callable[..., Tensor]] = {
@@ -47,7 +48,7 @@ class Proposer:
 
     acquisition: str
     history: History
-    may_repeat: bool
+    is_noisy: bool
 
     def batch(self, model: DerivGP, n: int) -> tuple[Array, Array]:
         """n points of the space, and their directions, which are NaN unless they are chosen.
@@ -57,8 +58,9 @@ class Proposer:
         space, taken = self.history.space, self.history.taken
         pending = _in_cube(model, space, self.history.pending)
         joint, points, directions = self._joint_size(n), [], []
-        for start in range(0, n, joint):
-            q = min(n - start, joint)
+        explorers = self._num_explorers(model, n)
+        for start in range(0, n - explorers, joint):
+            q = min(n - explorers - start, joint)
             if (excess := len(pending) + q - joint) > 0:
                 believed, pending = pending[:excess], pending[excess:]
                 model = model.condition_on_observations(believed, _mean(model, believed))
@@ -67,7 +69,20 @@ class Proposer:
             direction = U.new_full((), torch.nan) if direction is None else direction
             directions.append(direction.expand_as(U).cpu().numpy())
             pending, taken = torch.cat([pending, U]), np.vstack([taken, points[-1]])
+        if explorers:
+            cube = unit_cube(model)
+            U = exploring_points(model, cube, self.history.known_partials(), pending, explorers)
+            points.append(space.from_cube(U.cpu().numpy()))
+            directions.append(np.full(U.shape, np.nan))
         return np.vstack(points), np.vstack(directions)
+
+    def _num_explorers(self, model: DerivGP, n: int) -> int:
+        """Every second point of a noisy run, for as long as EI would learn little but noise."""
+        count = (n + len(self.history.taken) % 2) // 2
+        if not (count and self.is_noisy and self.acquisition == "auto"):
+            return 0
+        x, _ = suggest(self._improvement(model, None), unit_cube(model))
+        return count if is_settled(model, x) else 0
 
     def _joint_size(self, n: int) -> int:
         if self.acquisition in ("constant-liar", "kriging-believer"):  # No joint criterion.
@@ -91,7 +106,7 @@ class Proposer:
         if space.integer_axes.any():
             along = {} if direction is None else {"direction": direction}
             judge = partial(criterion._for_search().forward, **along)
-            barred = taken[:0] if self.may_repeat else taken
+            barred = taken[:0] if self.is_noisy else taken
             lengths = variation_lengths(criterion, cube[1])
             best = _best_observed(model, space)
             U = rounded(U, judge, self._improvement(model, None), space, best, barred, lengths)

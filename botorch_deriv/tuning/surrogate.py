@@ -14,6 +14,7 @@ from gpytorch.kernels import Kernel, MaternKernel, RBFKernel
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
+from botorch_deriv.kernels.main_effects import _MainEffectsKernel
 from botorch_deriv.models.defaults import default_kernel
 from botorch_deriv.models.deriv_gp import DerivGP
 from botorch_deriv.models.ensemble import Ensemble
@@ -29,6 +30,9 @@ HYPERPARAMETERS = ("map", "mcmc", "quadrature")
 _MAX_ROWS_INTEGRATED = 1000
 # Past this many rows a fit takes minutes, so the worst points lose their gradients.
 _MAX_ROWS_WITH_GRADIENTS = 4000
+# Past this many pairs of points times inputs, main effects would be most of a fit's cost.
+_MAX_LAGS_OF_EFFECTS = 2**21
+_EFFECT_LENGTH = 0.3
 _FIRST_VALUES = 12
 
 Family = Callable[..., Kernel]
@@ -51,14 +55,14 @@ class Table:
 
 @dataclass(frozen=True)
 class Surrogate:
-    """A model of `(y − lowest) / span` or, if warping was allowed, an increasing function of it."""
+    """A model of `(y − lowest) / span` or, without noise, an increasing function of it."""
 
     model: DerivGP
     lowest: float
     span: float
 
 
-def fit_surrogate(table: Table, device: torch.device, warp: bool) -> Surrogate:
+def fit_surrogate(table: Table, device: torch.device, is_noisy: bool) -> Surrogate:
     """A failed evaluation counts as the worst so far, which steers the search away."""
     y = np.where(np.isnan(table.y), np.nanmax(table.y), table.y)
     lowest, span = y.min(), np.ptp(y) or np.abs(np.nan_to_num(table.slopes)).max() or 1.0
@@ -68,9 +72,14 @@ def fit_surrogate(table: Table, device: torch.device, warp: bool) -> Surrogate:
     slopes[order[rows > _MAX_ROWS_WITH_GRADIENTS]] = np.nan
     X, Y, dY = (torch.from_numpy(part).to(device) for part in (table.U, y[:, None], slopes))
     directions = None if table.directions is None else X.new_tensor(table.directions)
-    # A smooth function is best left as it is, and only a rough one is tried on another scale.
-    rough = _warped if warp and np.median(y) > 1e-100 else _plain
-    fits = _plain(X, Y, dY, directions, RBFKernel), rough(X, Y, dY, directions, MaternKernel)
+    data = X, Y, dY, directions
+    smooth, rough = _kernel(RBFKernel, X), _kernel(MaternKernel, X)
+    if is_noisy and X.shape[-1] > 1 and len(X) * X.numel() <= _MAX_LAGS_OF_EFFECTS:
+        rough = rough + _main_effects(X)
+    # Only a rough function is tried on another scale, and only without noise: the mean of a
+    # logarithm is not the logarithm of the mean.
+    rough_fit = _plain if is_noisy or np.median(y) <= 1e-100 else _warped
+    fits = _plain(*data, smooth), rough_fit(*data, rough)
     return Surrogate(max(fits, key=lambda fit: fit[1])[0], float(lowest), float(span))
 
 
@@ -80,13 +89,13 @@ def integrated(model: DerivGP, method: str, earlier: DerivGP | None) -> DerivGP:
         return model
     if method == "quadrature":
         return fit_quadrature(model, seed=some_seed())
-    # The first derivative brings hyperparameters of its own.
-    is_alike = isinstance(earlier, Ensemble) and _has_slopes(earlier) == _has_slopes(model)
+    is_alike = isinstance(earlier, Ensemble) and _layout(earlier) == _layout(model)
     return fit_mcmc(model, warm_start=earlier if is_alike else None)
 
 
-def _has_slopes(model: DerivGP) -> bool:
-    return bool(model._kept.observed()[:, 1:].any())
+def _layout(model: DerivGP) -> tuple[bool, type]:
+    """Derivatives and main effects each bring hyperparameters of their own."""
+    return bool(model._kept.observed()[:, 1:].any()), type(model.covar_module)
 
 
 def exact_twin(model: DerivGP, is_rough: bool) -> DerivGP:
@@ -112,20 +121,20 @@ def fit_likelihood(model: DerivGP) -> float:
 
 
 def _plain(
-    X: Tensor, Y: Tensor, dY: Tensor, directions: Tensor | None, family: Family
+    X: Tensor, Y: Tensor, dY: Tensor, directions: Tensor | None, kernel: Kernel
 ) -> tuple[DerivGP, float]:
     """A fitted model, and its log posterior density at the data as they are given."""
-    model = _pessimist(X, Y, dY, directions, _kernel(family, X))
+    model = _pessimist(X, Y, dY, directions, kernel)
     return model, _evidence(model) - model._num_rows * model.outcome_transform.stdvs.log().item()
 
 
 def _warped(
-    X: Tensor, Y: Tensor, dY: Tensor, directions: Tensor | None, family: Family
+    X: Tensor, Y: Tensor, dY: Tensor, directions: Tensor | None, kernel: Kernel
 ) -> tuple[DerivGP, float]:
     """Likewise, on the likeliest logarithmic scale."""
-    fitted = WarpedGP(X, Y, train_dY=dY, directions=directions, covar_module=_kernel(family, X))
+    fitted = WarpedGP(X, Y, train_dY=dY, directions=directions, covar_module=kernel)
     evidence, (values, stretch) = _evidence(fitted), map(Tensor.detach, fitted.warped())
-    model = _pessimist(X, values, stretch * dY, directions, fitted.covar_module)
+    model = _pessimist(X, values, stretch * dY, directions, kernel)
     model.likelihood, model.gradient_likelihood = fitted.likelihood, fitted.gradient_likelihood
     return model.eval(), evidence
 
@@ -145,6 +154,12 @@ def _pessimist(
 def _kernel(family: Family, X: Tensor) -> Kernel:
     with torch.device(X.device):
         return default_kernel(X.shape[-1], torch.Size(), family, is_pooled=True)
+
+
+def _main_effects(X: Tensor) -> Kernel:
+    """Each point tells of every input's own effect, which averages the noise out far sooner."""
+    with torch.device(X.device):
+        return default_kernel(X.shape[-1], torch.Size(), _MainEffectsKernel, True, _EFFECT_LENGTH)
 
 
 def _evidence(model: DerivGP) -> float:

@@ -15,7 +15,7 @@ def ripple(X):
 
 def model_of(U, y, gradients):
     table = surrogate.Table(U, y, gradients, None)
-    return surrogate.fit_surrogate(table, torch.device("cpu"), warp=True).model
+    return surrogate.fit_surrogate(table, torch.device("cpu"), is_noisy=False).model
 
 
 def started(n=6, d=2):

@@ -8,15 +8,16 @@ from botorch_deriv.models.defaults import default_kernel
 from botorch_deriv.models.hyperparameters import Hyperparameters
 from botorch_deriv.tuning import surrogate
 from botorch_deriv.tuning.warping import WarpedGP
-from tests.examples import rand, wave
+from tests.examples import rand, randn, wave
 from tests.oracles.sampling import central_difference
 
 
-def model_of(function, n=20, d=2, warp=True):
+def model_of(function, n=20, d=2, is_noisy=False):
     U = rand(n, d).requires_grad_()
     y = function(U)
     parts = (part.detach().numpy() for part in (U, y, *torch.autograd.grad(y.sum(), U)))
-    return surrogate.fit_surrogate(surrogate.Table(*parts, None), torch.device("cpu"), warp).model
+    table = surrogate.Table(*parts, None)
+    return surrogate.fit_surrogate(table, torch.device("cpu"), is_noisy).model
 
 
 def test_the_warped_density_is_a_change_of_variables():
@@ -44,9 +45,37 @@ def test_the_warped_density_is_a_change_of_variables():
 
 def test_the_kernel_is_smooth_only_where_that_fits_better():
     smooth = model_of(lambda U: wave(U)[0][:, 0])
-    kinked = model_of(lambda U: (U - 0.4).abs().sum(-1), n=40, warp=False)
+    kinked = model_of(lambda U: (U - 0.4).abs().sum(-1), n=40)
     names = [type(model.covar_module.base_kernel).__name__ for model in (smooth, kinked)]
     assert names == ["RBFKernel", "MaternKernel"]
+
+
+def noisy_model_of(U, y):
+    table = surrogate.Table(U.numpy(), y.numpy(), np.full(U.shape, np.nan), None)
+    return surrogate.fit_surrogate(table, torch.device("cpu"), is_noisy=True)
+
+
+def test_a_noisy_sum_over_inputs_is_learned_from_few_points(monkeypatch):
+    U, test = rand(100, 5), rand(500, 5)
+    y, truth = (12 * U).sin().sum(-1) + 0.2 * randn(100), (12 * test).sin().sum(-1)
+
+    def error():
+        fit = noisy_model_of(U, y)
+        return (fit.lowest + fit.span * fit.model.posterior(test).mean[:, 0] - truth).std()
+
+    assert error() < 0.2 * truth.std()
+    monkeypatch.setattr(surrogate, "_MAX_LAGS_OF_EFFECTS", 0)
+    assert error() > 0.7 * truth.std()
+
+
+@pytest.mark.parametrize("method", ["mcmc", "quadrature"])
+def test_main_effects_can_be_integrated_over(method):
+    U = rand(30, 2)
+    model = noisy_model_of(U, (U - 0.4).abs().sqrt().sum(-1) + 0.01 * randn(30)).model
+    assert len(model.covar_module.kernels) == 2
+    ensemble = surrogate.integrated(model, method, None)
+    mean = ensemble.posterior(U.unsqueeze(-2)).mixture_mean[:, 0]
+    assert (mean - model.posterior(U).mean).abs().max() < 0.05
 
 
 @pytest.mark.parametrize("steepness", [1e-9, 12.0])

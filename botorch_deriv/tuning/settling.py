@@ -1,0 +1,33 @@
+"""What a noisy run does once it has settled in a minimum.
+
+Noise never lets EI finish there, though that minimum may be a poor one, and values at its very
+bottom say little about where the bottom is.
+"""
+
+from torch import Tensor
+
+from botorch_deriv.acquisition.observed import observed_partials
+from botorch_deriv.models.deriv_gp import DerivGP
+from botorch_deriv.models.future_noise import future_noise, value_noise
+from botorch_deriv.models.snapshot import snapshot
+from botorch_deriv.optim.exploration import Explorer, marginal
+
+_WIDTH = 2.0  # Of a confidence bound, in deviations.
+_MAX_ROWS = 1024  # A batch that would add more to the model is planned on its values alone.
+
+
+def is_settled(model: DerivGP, x: Tensor) -> bool:
+    """Whether f at the `1 x d` point is known better than an evaluation alone would tell."""
+    factor = snapshot(model)
+    _, deviation = marginal(factor, x.unsqueeze(-2))
+    return bool(deviation.square() < factor.members.mean(value_noise(model, factor), 1))
+
+
+def exploring_points(
+    model: DerivGP, cube: Tensor, partials: list[int], chosen: Tensor, count: int
+) -> Tensor:
+    """`count x d`: the least known places where the minimum could be, beside those chosen."""
+    factor, fits = snapshot(model), count * (1 + len(partials)) <= _MAX_ROWS
+    directions = observed_partials(partials if fits else [], cube)
+    noise = future_noise(model, factor, None)
+    return Explorer(model, factor, cube, -1, _WIDTH, directions, noise).after(chosen, count)
