@@ -7,9 +7,12 @@ from torch import Tensor
 from botorch_deriv.acquisition.baseline import checked_baseline, contenders
 from botorch_deriv.acquisition.multipoint import MAX_LARGE_Q, MAX_POWER, Multipoint
 from botorch_deriv.numerics.checks import check_count
+from botorch_deriv.numerics.ladder import log_ladder
 from botorch_deriv.numerics.winners import pathwise
 
 _DEFAULT_POINTS, _BASELINE_MEMBERS = 4096, 64
+# From so many on, each of which adds a dimension to the integrals, a search draws them instead.
+_MANY_RIVALS, _LADDER_DRAWS = 4, 1024
 
 
 class qAnalyticNoisyEI(Multipoint):
@@ -61,6 +64,8 @@ class qAnalyticNoisyEI(Multipoint):
         covariance = covariance[..., 1:, :] - covariance[..., :1, :]
         covariance = covariance[..., 1:] - covariance[..., :1]
         points, rivals = self._num_points or _DEFAULT_POINTS, len(self.X_baseline) - 1
+        if self._is_searching and self._power == 1 and rivals >= _MANY_RIVALS:
+            return log_ladder(mean, covariance, rivals, _LADDER_DRAWS) + unit.log()
         return pathwise(mean, covariance, self._power, points, rivals) + self._power * unit.log()
 
     @property

@@ -172,3 +172,15 @@ def test_one_points_probability_is_botorchs(maximize):
 def test_bad_arguments_are_named(kind, arguments, message):
     with pytest.raises(ValueError, match=message):
         kind(value_gp(), **{"X_baseline": rand(3, 2), **arguments})
+
+
+@pytest.mark.parametrize(("q", "sign"), [(1, 1), (4, -1)])
+def test_the_search_among_many_rivals_follows_the_full_rule(q, sign, device):
+    model, data = noisy_gp(60, d=3, noise=1.0, device=device)
+    criterion = qLogAnalyticNoisyEI(model, data, maximize=sign > 0)
+    X = torch.stack([near_the_best(model, data, q, sign) for _ in range(3)])
+    value, gradient = with_gradients(lambda X: criterion._for_search()(X).sum(), X)
+    expected = with_gradients(lambda X: criterion(X).sum(), X)
+    assert len(criterion.X_baseline) > 8
+    assert_close(value, expected[0], rtol=0, atol=0.15)
+    assert relative_error(gradient, expected[1]) < 0.1
