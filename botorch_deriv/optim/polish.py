@@ -23,6 +23,7 @@ _RELATIVE_TOLERANCE, _MAX_ITERATIONS = 1e-6, 60
 # Of a line search. A maximum can be a millionth of the first step wide, but an estimated
 # criterion would spend the further trials on its own error.
 _TRIALS, _EXACT_TRIALS = 6, 20
+_SAME = 0.1  # Of a first step.
 
 
 def polish(
@@ -58,7 +59,11 @@ def polish(
     if is_ours:
         steps = options.get("maxiter", _MAX_ITERATIONS)
         tolerance = getattr(criterion, "_tolerance", TOLERANCE)
-        U, _ = problem.search(Limits(steps, trials, _RELATIVE_TOLERANCE, tolerance))
+        U, values = problem.search(Limits(steps, trials, _RELATIVE_TOLERANCE, tolerance))
+        if judge is not acquisition_function and not fixed_features:  # Judging is costly.
+            distinct, rows = _best_nearby(U, values).unique(return_inverse=True)
+            with torch.no_grad():
+                return (X := problem.points(U[distinct]))[rows], judge(X)[rows]
     else:
         with _stalling_as_convergence():
             U, _ = gen_candidates_scipy(
@@ -77,6 +82,12 @@ def polish(
         X = _retreat(X, problem.points(problem.starts), nonlinear)
     with torch.no_grad():
         return X, judge(X)
+
+
+def _best_nearby(U: Tensor, values: Tensor) -> Tensor:
+    """For each restart, the index of the best that has ended on the same maximum."""
+    is_same = torch.cdist(U.flatten(1), U.flatten(1), torch.inf) < _SAME
+    return values.nan_to_num(torch.finfo(values.dtype).min).where(is_same, -torch.inf).argmax(-1)
 
 
 def _retreat(X: Tensor, starts: Tensor, constraints: Nonlinear) -> Tensor:

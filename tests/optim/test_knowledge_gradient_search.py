@@ -107,3 +107,15 @@ def test_searches_that_do_not_apply_are_refused():
         suggest(qDerivKG(model, box(3)), box(3), options=stochastic, **RESTRICTIONS["equality"][0])
     with pytest.raises(TypeError, match="no direction"):
         suggest_with_direction(qDerivKG(model, box(3)), box(3))
+
+
+def test_restarts_on_one_maximum_are_judged_once_and_others_stay_apart():
+    X = torch.tensor([[0.1], [0.5], [0.9]], dtype=torch.float64)
+    model = DerivGP(X, X.new_tensor([[0.0], [1.0], [0.1]]))
+    starts = X.new_tensor([0.3, 0.33, 0.7]).view(3, 1, 1)
+    criterion = qDerivKG(model, box(1), observe="value")
+    ends, values = suggest(
+        criterion, box(1), batch_initial_conditions=starts, return_best_only=False
+    )
+    assert ends[0] == ends[1] < 0.5 < ends[2]
+    assert values.tolist() == pytest.approx(criterion._for_ranking()(ends).tolist())
