@@ -63,7 +63,7 @@ def _pulls(ctx: Any, a: Tensor, b: Tensor, weights: Tensor, sign: int) -> tuple[
     """The gradients of `sign · Σ weights |a − b|² / 2`."""
     sides = zip(ctx.needs_input_grad, (a, b), (b, a), (weights, weights.mT), strict=False)
     return tuple(
-        sign * (own * each.sum(-1, keepdim=True) - inner(each, other.mT)) if is_needed else None
+        sign * (own * each.sum(-1, keepdim=True) - inner(other.mT, each).mT) if is_needed else None
         for is_needed, own, other, each in sides
     )
 

@@ -36,8 +36,11 @@ def gram_cholesky(gram: Tensor, noise: Tensor, variance: Tensor) -> tuple[Tensor
     while True:
         matrix = gram.expand(batch + gram.shape[-2:]).clone()
         matrix.diagonal(dim1=-2, dim2=-1).add_(noise + nugget * variance)
-        # LAPACK works on columns, so the transpose saves it a copy that strides.
-        factor, info = torch.linalg.cholesky_ex(matrix.mT)
+        # LAPACK works on columns, so it can overwrite the transpose, with no further copy.
+        spare = (
+            None if matrix.requires_grad else (matrix.mT, gram.new_empty(batch, dtype=torch.int))
+        )
+        factor, info = torch.linalg.cholesky_ex(matrix.mT, out=spare)
         if not info.any() or nugget.max() > 1:
             # Beyond a nugget of 1, only NaN or overflow can be the cause. Pass that on.
             return _poison(factor, info), nugget
