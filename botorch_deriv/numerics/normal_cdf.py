@@ -16,6 +16,7 @@ from botorch_deriv.numerics.normal import DENSITY_AT_ZERO, depth
 from botorch_deriv.numerics.orthant import Triangular, on_face, triangularise
 from botorch_deriv.numerics.slopes import with_slopes
 from botorch_deriv.numerics.tensors import broadcast_shape
+from botorch_deriv.numerics.tilting import minimax_tilts
 from botorch_deriv.numerics.truncated import Draws, summarise
 
 MAX_DIMENSION = 64
@@ -74,7 +75,9 @@ def truncated_normal_moments(
         centre = (y * shares).sum(-1, keepdim=True)
         return centre, ((y - centre) * shares) @ (y - centre).mT
 
-    centre, spread = summarise(problem, num_points or _MOMENT_POINTS, moments)
+    centre, spread = summarise(
+        problem, num_points or _MOMENT_POINTS, moments, minimax_tilts(problem)
+    )
     loadings = deviation.reshape(-1, m, 1) * (root @ problem.basis().mT)
     return mean + (loadings @ centre).view(z.shape), (loadings @ spread @ loadings.mT).view(
         *z.shape, m
@@ -191,7 +194,8 @@ def _log_probability(
     if m == 2 and num_points is None:
         return log_wedge_moments(limits[0], limits[1], -problem.columns[0, 1])[0] - depth(limits[0])
     size = max(1, (num_points or _default_points(m)) // thinning)
+    problem = problem.part(slice(None), m)
     totals = summarise(
-        problem.part(slice(None), m), size, lambda d, _: (d.log_weights.logsumexp(-1),)
+        problem, size, lambda d, _: (d.log_weights.logsumexp(-1),), minimax_tilts(problem)
     )
     return totals[0].clamp_max(0)

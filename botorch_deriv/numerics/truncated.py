@@ -32,12 +32,24 @@ class Draws(NamedTuple):
 
 
 def summarise(
-    problem: Triangular, num_points: int, summary: Callable[[Draws, slice], tuple[Tensor, ...]]
+    problem: Triangular,
+    num_points: int,
+    summary: Callable[[Draws, slice], tuple[Tensor, ...]],
+    tilts: Tensor | None = None,
 ) -> tuple[Tensor, ...]:
-    """`summary(draws, part)` for all parts of the problems, joined along the first axis."""
+    """`summary(draws, part)` for all parts of the problems, joined along the first axis.
+
+    Args:
+        tilts: `m x T` means to draw the variables about, in place of 0.
+    """
+
+    def of_part(part: slice) -> tuple[Tensor, ...]:
+        means = None if tilts is None else tilts[:, part, None]
+        return summary(_draw(problem.part(part), num_points, means), part)
+
     m, count = problem.limits.shape
     parts = map_slices(
-        lambda part: summary(_draw(problem.part(part), num_points), part),
+        of_part,
         count=count,
         cost=(24 if torch.is_grad_enabled() else 8) * (m + 2) * num_points,
         like=problem.limits,
@@ -45,12 +57,15 @@ def summarise(
     return tuple(torch.cat(each) for each in zip(*parts, strict=True))
 
 
-def _draw(problem: Triangular, num_points: int) -> Draws:
+def _draw(problem: Triangular, num_points: int, tilts: Tensor | None) -> Draws:
     limits, columns = problem.limits.unsqueeze(-1), problem.columns.unsqueeze(-1)
     points, weights = lattice_rule(len(limits), num_points, limits.dtype, limits.device)
     log_weights, ys, slacks = weights.log(), [], []
     for i, uniform in enumerate(points):
-        y, slack, log_weight = _below(limited(limits[0]), uniform)
+        limit = limits[0] if tilts is None else limits[0] - tilts[i]
+        y, slack, log_weight = _below(limited(limit), uniform)
+        if tilts is not None:
+            y, log_weight = y + tilts[i], log_weight - tilts[i] * (y + 0.5 * tilts[i])
         log_weights = log_weights + log_weight
         ys.append(y)
         slacks.append(slack)
@@ -62,15 +77,15 @@ def _draw(problem: Triangular, num_points: int) -> Draws:
 def _below(limit: Tensor, uniform: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Draws of `y ≤ limit`, their slacks, and the logarithms of twice their weights.
 
-    A normal quantile loses its digits in the tail. So there the slack is drawn at a milder limit,
-    shrunk as the tail is steeper, and weighted by the ratio of the two densities.
+    A normal quantile loses its digits in the tail. So there y is drawn at a milder limit, and moved
+    to where the density has fallen as far. Only that map's slope is left to weight it by.
     """
     eps = torch.finfo(limit.dtype).eps
     tail = -5.0 if limit.dtype == torch.float64 else -3.0
-    mild, shrink = limit.clamp_min(tail), limit.clamp_max(tail).reciprocal() * tail
+    mild, deep = limit.clamp_min(tail), limit.clamp_max(tail)
     twice_cdf = (mild * -ROOT_HALF).erfc()
     y = (twice_cdf * uniform - 1).clamp(eps - 1, 1 - eps).erfinv() * math.sqrt(2)
-    mild_slack = (mild - y).clamp_min(eps)
-    slack = mild_slack * shrink
-    moved = y + ((limit - mild) + (mild_slack - slack))
-    return moved, slack, (twice_cdf * shrink).log().addcmul(y - moved, y + moved, value=0.5)
+    start, excess = y.clamp_max(tail), deep.square() - tail**2
+    radius = excess.addcmul(start, start).sqrt()
+    slack = (mild - y).clamp_min(eps) * (start + tail) / (deep - radius)
+    return y - (radius + start), slack, (twice_cdf * start / -radius).log().sub(excess, alpha=0.5)

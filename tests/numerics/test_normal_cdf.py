@@ -31,7 +31,9 @@ def test_the_cdf_matches_scipy(m, device):
     )
 
 
-@pytest.mark.parametrize(("m", "level"), [(1, -30), (2, 0), (3, 0), (4, -3), (8, 1), (16, 1)])
+@pytest.mark.parametrize(
+    ("m", "level"), [(1, -30), (2, 0), (3, 0), (4, -3), (8, 1), (8, -5), (16, 1)]
+)
 def test_the_value_and_gradient_match_a_one_factor_integral(m, level):
     def ours(upper, loadings):
         return normal_cdf(3 * upper + 1, 1 + 0 * upper, 9 * covariance_of(loadings), log=True)
@@ -62,6 +64,25 @@ def test_several_constraints_may_all_be_far_in_the_tail():
     )
     assert value.item() == pytest.approx(log_ndtr(upper.numpy()).sum(), abs=5e-3)
     assert relative_error(gradient, tensor(np.exp(norm.logpdf(upper) - norm.logcdf(upper)))) < 5e-3
+
+
+def test_many_tight_bounds_that_pull_against_each_other():
+    upper, loadings = -5 + 0.5 * randn(24), tensor([0.9, -0.9, 0.5] * 8)
+    law = upper, 0 * upper, covariance_of(loadings)
+    assert_close(normal_cdf(*law, log=True), log_cdf(upper, loadings), rtol=0, atol=1e-2)
+    centre, spread = truncated_normal_moments(*law)
+    expected = moments_below(upper, loadings)
+    assert relative_error(upper - centre, upper - expected[0]) < 1e-2
+    assert relative_error(spread, expected[1]) < 3e-2
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_repeats_among_many_variables_change_nothing(dtype):
+    upper, mean, covariance = (part.to(dtype) for part in problem(3))
+    i = [0, 1, 2, 2, 1, 0]
+    value, *gradients = with_gradients(normal_cdf, upper[i], mean[i], covariance[i][:, i])
+    assert_close(value, normal_cdf(upper, mean, covariance), rtol=3e-3, atol=0)
+    assert all(part.isfinite().all() for part in gradients)
 
 
 def test_infinite_bounds_repeats_and_constants():
