@@ -12,14 +12,7 @@ from botorch.test_functions import Levy
 import botorch_deriv as ours
 from benchmarks.cases import Case, Row, Settings, grid
 from benchmarks.footprint import footprint
-from benchmarks.harness import (
-    fitted,
-    forward_and_backward,
-    in_turns,
-    sampled,
-    timed,
-    unit_box,
-)
+from benchmarks.harness import fitted, forward_and_backward, in_turns, sampled, timed, unit_box
 from benchmarks.tables import Report, Tables
 
 ANY_DTYPE = True

@@ -17,11 +17,7 @@ from scipy.stats import qmc
 from torch import Tensor
 
 from benchmarks.cases import Case, Row, Settings, grid
-from benchmarks.harness import (
-    fitted,
-    timed,
-    unit_box,
-)
+from benchmarks.harness import fitted, timed, unit_box
 from benchmarks.problems.kriging import Borehole
 from benchmarks.tables import Report, Tables
 from botorch_deriv import DerivGP, TensorMaternKernel, constant_liar, qAnalyticEI, suggest

@@ -9,9 +9,7 @@ from gpytorch.kernels import RBFKernel, ScaleKernel
 from torch import Tensor
 
 from benchmarks.cases import Case, Row, Settings, grid
-from benchmarks.harness import (
-    unit_box,
-)
+from benchmarks.harness import unit_box
 from benchmarks.tables import Report, Tables
 from botorch_deriv import (
     DerivGP,

@@ -12,12 +12,7 @@ from botorch.models import SingleTaskGP
 from torch import Tensor
 
 from benchmarks.cases import Case, Row, Settings, grid
-from benchmarks.harness import (
-    fitted,
-    forward_and_backward,
-    hartmann,
-    in_turns,
-)
+from benchmarks.harness import fitted, forward_and_backward, hartmann, in_turns
 from benchmarks.tables import Report, Tables
 from botorch_deriv import LogDerivEI
 from botorch_deriv.numerics.convex_improvement import RULES, log_convex_improvement

@@ -5,14 +5,7 @@ from functools import partial
 from pathlib import Path
 
 from benchmarks.cases import Case, Row, Settings, grid
-from benchmarks.harness import (
-    fitted,
-    forward_and_backward,
-    hartmann,
-    in_turns,
-    timed,
-    unit_box,
-)
+from benchmarks.harness import fitted, forward_and_backward, hartmann, in_turns, timed, unit_box
 from benchmarks.tables import Report, Tables
 from botorch_deriv import (
     DerivGP,

@@ -13,12 +13,7 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 
 from benchmarks.cases import Case, Row, Settings, grid
-from benchmarks.harness import (
-    fitted,
-    hartmann,
-    in_turns,
-    timed,
-)
+from benchmarks.harness import fitted, hartmann, in_turns, timed
 from benchmarks.tables import Report, Tables, race
 from botorch_deriv import DerivGP
 

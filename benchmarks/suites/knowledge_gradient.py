@@ -10,12 +10,7 @@ from botorch.optim import optimize_acqf
 from torch import Tensor
 
 from benchmarks.cases import Case, Row, Settings, grid
-from benchmarks.harness import (
-    fitted,
-    hartmann,
-    timed,
-    unit_box,
-)
+from benchmarks.harness import fitted, hartmann, timed, unit_box
 from benchmarks.suites.knowledge_gradient_search import true_gain
 from benchmarks.tables import Report, Tables, race
 from botorch_deriv import DerivGP, qDerivKG, suggest

@@ -10,12 +10,7 @@ from gpytorch.kernels import MaternKernel, ScaleKernel
 from torch import Tensor
 
 from benchmarks.cases import Case, Row, Settings, grid
-from benchmarks.harness import (
-    fitted,
-    sampled,
-    timed,
-    unit_box,
-)
+from benchmarks.harness import fitted, sampled, timed, unit_box
 from benchmarks.tables import Report, Tables
 from botorch_deriv import DerivGP, qDerivKG, suggest
 from botorch_deriv.acquisition.outlook import Effort

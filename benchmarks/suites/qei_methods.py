@@ -11,12 +11,7 @@ from botorch.sampling import SobolQMCNormalSampler
 from torch import Tensor
 
 from benchmarks.cases import Case, Row, Settings, grid
-from benchmarks.harness import (
-    fitted,
-    hartmann,
-    timed,
-    unit_box,
-)
+from benchmarks.harness import fitted, hartmann, timed, unit_box
 from benchmarks.tables import Report, Tables, shown
 from botorch_deriv import qAnalyticEI, qLogAnalyticEI, suggest
 from botorch_deriv.acquisition.multipoint_ei import METHODS

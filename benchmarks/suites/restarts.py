@@ -14,12 +14,7 @@ from botorch.models import SingleTaskGP
 from botorch.optim.initializers import gen_batch_initial_conditions
 
 from benchmarks.cases import Case, Row, Settings, grid
-from benchmarks.harness import (
-    fitted,
-    hartmann,
-    timed,
-    unit_box,
-)
+from benchmarks.harness import fitted, hartmann, timed, unit_box
 from benchmarks.tables import Report, Tables
 from botorch_deriv import LogDerivEI, gen_candidates_batched, qLogAnalyticEI
 

@@ -10,13 +10,7 @@ from botorch.test_functions import Levy
 
 from benchmarks.cases import Case, Row, Settings, grid
 from benchmarks.footprint import footprint
-from benchmarks.harness import (
-    forward_and_backward,
-    in_turns,
-    sampled,
-    timed,
-    unit_box,
-)
+from benchmarks.harness import forward_and_backward, in_turns, sampled, timed, unit_box
 from benchmarks.tables import Report, Tables
 from botorch_deriv import DerivGP, LogDerivEI, qLogAnalyticEI, qLogDerivKG, suggest
 

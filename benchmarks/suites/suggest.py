@@ -11,12 +11,7 @@ from botorch.optim import optimize_acqf
 from torch import Tensor
 
 from benchmarks.cases import Case, Row, Settings, grid
-from benchmarks.harness import (
-    fitted,
-    hartmann,
-    timed,
-    unit_box,
-)
+from benchmarks.harness import fitted, hartmann, timed, unit_box
 from benchmarks.peers import RAW_SAMPLES, RESTARTS
 from benchmarks.tables import Report, Tables, race
 from botorch_deriv import qLogAnalyticEI, qLogAnalyticNoisyEI, suggest

@@ -14,9 +14,7 @@ from optuna.samplers import GPSampler, RandomSampler, TPESampler
 
 from benchmarks import peers
 from benchmarks.cases import Case, Row, Settings, grid
-from benchmarks.harness import (
-    timed,
-)
+from benchmarks.harness import timed
 from benchmarks.tables import Report, Tables
 from botorch_deriv import Real, minimize
 

@@ -10,6 +10,7 @@ from torch import Tensor
 from botorch_deriv.models.factor import Factor
 from botorch_deriv.numerics.linalg import smallest_nugget
 from botorch_deriv.numerics.quasi_newton import ascend
+from botorch_deriv.numerics.tensors import best_points
 
 # Maps `... x n x d` points to `... x n` means, which are to be maximised, and variances.
 Marginals = Callable[[Tensor], tuple[Tensor, Tensor]]
@@ -42,11 +43,8 @@ def confident_optimum(
         mean, variance = marginals(U)
         return mean + barrier * limit.sqrt() * (1 - variance / limit).log()
 
-    def best(U: Tensor, count: int) -> Tensor:
-        order = height(U).nan_to_num(-torch.inf).topk(count).indices
-        return U.expand(*order.shape[:-1], -1, -1).take_along_dim(order.unsqueeze(-1), -2)
-
-    U = starts = best(candidates, min(_STARTS, len(candidates)))
+    U = starts = best_points(candidates, height(candidates), _STARTS)
     for barrier in _BARRIERS:
         U, _ = ascend(partial(height, barrier=barrier), U, box, lengths, _STEPS)
-    return best(torch.cat([starts, U], -2), 1)
+    U = torch.cat([starts, U], -2)
+    return best_points(U, height(U))

@@ -99,9 +99,8 @@ class DerivEI(SinglePoint):
     def _terms(self, X: Tensor) -> Terms:
         self._check_points(X)
         factor = self._belief.factor
-        units = factor.units
-        lift = factor.members.lift
-        level = (lift(self.best_f[..., None, None]) - units.y_offset) / units.y_scale
+        units, lift = factor.units, factor.members.lift
+        level = units.values(lift(self.best_f[..., None, None]))
         return self._stationary.terms(factor, lift(units.inputs(X)), level.squeeze(-1))
 
     def _log_improvement(self, terms: Terms) -> Tensor:

@@ -13,7 +13,7 @@ from botorch_deriv.kernels.functionals import Sites
 from botorch_deriv.numerics.checks import check_tensor
 from botorch_deriv.numerics.draws import balanced_normals
 from botorch_deriv.numerics.rprop import rprop_sizes
-from botorch_deriv.numerics.tensors import join
+from botorch_deriv.numerics.tensors import best_points, join
 
 # A direction starts as the best of this many fixed ones, and climbs by Rprop.
 _FIXED, _STEPS, _FIRST_STEP = 4, 8, 0.25
@@ -104,14 +104,14 @@ class qDirectionalKG(qDerivKG):
         members = scene.factor.members
         slopes = mean.at(members.lift(points).unsqueeze(-3), 1)[1].squeeze(-3)
         slopes = members.mean(slopes, 2) * self._stretch
-        steepest = slopes.take_along_dim(slopes.norm(dim=-1, keepdim=True).argmax(-2, True), -2)
+        steepest = best_points(slopes, slopes.norm(dim=-1))
         fixed = balanced_normals(2 * _FIXED, d, 0, points.dtype, points.device)[:_FIXED]
         fixed = normalize(fixed * self._stretch.sign(), dim=-1)
         # The tilt gives a direction where the mean is flat.
         axes = normalize(join([normalize(steepest, dim=-1) + 0.1 * fixed[0], fixed], -2), dim=-1)
         each = points.unsqueeze(1).expand(-1, 1 + _FIXED, -1, -1).flatten(0, 1)
-        values = self._log_gain_along(each, axes * self._stretch).view(b, -1, 1)
-        return axes.take_along_dim(values.argmax(-2, True), -2).squeeze(-2)
+        values = self._log_gain_along(each, axes * self._stretch).view(b, -1)
+        return best_points(axes, values).squeeze(-2)
 
     def _joint(self) -> Self:
         """A twin on `q x 2d` batches, whose first row ends in the direction, in lengthscales."""

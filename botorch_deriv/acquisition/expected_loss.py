@@ -12,12 +12,12 @@ from botorch_deriv.acquisition.base import SinglePoint, checked_level
 from botorch_deriv.acquisition.belief import FactorBelief
 from botorch_deriv.acquisition.confidence import confident_optimum, variance_limit
 from botorch_deriv.acquisition.future import Future
-from botorch_deriv.acquisition.landscape import shared_box, single_factor, survey_points
 from botorch_deriv.acquisition.lookahead import Lookahead
 from botorch_deriv.acquisition.rewards import BestConfidentMean, BestOutcome, Reward
+from botorch_deriv.acquisition.survey import shared_box, survey_points
 from botorch_deriv.models.factor import Factor
 from botorch_deriv.models.future_noise import value_noise
-from botorch_deriv.models.snapshot import observed_points
+from botorch_deriv.models.snapshot import observed_points, single_factor
 from botorch_deriv.models.units import Units
 from botorch_deriv.numerics.checks import check_bounds, check_count
 from botorch_deriv.numerics.slopes import row_by_row
@@ -153,7 +153,7 @@ class ExpectedLoss(SinglePoint):
         if best_f is None:
             values = self.model.train_targets.detach().flatten()
         else:
-            values = (checked_level(best_f, units.x_scale) - units.y_offset) / units.y_scale
+            values = units.values(checked_level(best_f, units.x_scale))
             if values.numel() > 1:
                 raise ValueError(f"best_f holds {values.numel()} numbers. Give one.")
         if values.isnan().all():

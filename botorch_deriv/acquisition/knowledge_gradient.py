@@ -10,12 +10,13 @@ from torch import Tensor
 
 from botorch_deriv.acquisition.base import Criterion
 from botorch_deriv.acquisition.belief import FactorBelief
-from botorch_deriv.acquisition.landscape import Landscape, single_factor
+from botorch_deriv.acquisition.landscape import Landscape
 from botorch_deriv.acquisition.observed import observed_partials, sites_at
 from botorch_deriv.acquisition.outlook import Effort, Outlook
 from botorch_deriv.kernels.functionals import Sites
 from botorch_deriv.models.future_noise import future_noise
-from botorch_deriv.numerics.checks import check_count
+from botorch_deriv.models.snapshot import single_factor
+from botorch_deriv.numerics.checks import MAX_SEED, check_count
 from botorch_deriv.numerics.chunks import map_slices
 from botorch_deriv.numerics.draws import balanced_normals
 from botorch_deriv.numerics.slopes import row_by_row
@@ -69,7 +70,7 @@ class qDerivKG(Criterion):
     ) -> None:
         if num_fantasies is not None:
             check_count("num_fantasies", num_fantasies, least=2, most=MAX_FANTASIES)
-        check_count("seed", seed, least=0, most=2**62)
+        check_count("seed", seed, least=0, most=MAX_SEED)
         landscape = Landscape.of(single_factor(model), bounds, maximize)
         super().__init__(model, FactorBelief(landscape.factor), maximize, X_pending)
         self._landscape = landscape

@@ -3,20 +3,15 @@
 from dataclasses import dataclass
 
 import torch
-from botorch.exceptions import UnsupportedError
-from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_deriv.kernels import require_derivatives
+from botorch_deriv.acquisition.survey import search_box, signed_terms, survey_points
 from botorch_deriv.kernels.expansion import Expansion
 from botorch_deriv.kernels.functionals import Functionals, covariance
 from botorch_deriv.models.factor import Factor
-from botorch_deriv.models.snapshot import snapshot
-from botorch_deriv.numerics.checks import check_bounds
-from botorch_deriv.numerics.draws import shifted_sobol
 from botorch_deriv.numerics.newton import climb
 
-_SURVEYED, _CLIMBERS, _STEPS = 1024, 48, 16
+_CLIMBERS, _STEPS = 48, 16
 _CONTENDERS, _DEVIATIONS = 208, 3.0
 
 
@@ -92,44 +87,5 @@ class Landscape:
 
     def top(self) -> Tensor:
         """The posterior mean there, in the user's units. For an ensemble, the members' mean."""
-        units, (mean, _) = self.factor.units, self.factor.marginals(self.summit)
-        return (units.y_offset + units.y_scale * self.factor.members.mean(mean, 1))[0, 0]
-
-
-def single_factor(model: Model) -> Factor:
-    """The snapshot of a model or an ensemble, which must not be a batch of them."""
-    factor = snapshot(model)
-    if not factor.is_single:
-        raise UnsupportedError(
-            f"model has the batch shape {tuple(factor.batch_shape)}, and this takes a single "
-            "model, or an ensemble from fit_mcmc or fit_quadrature. Pass one at a time."
-        )
-    return factor
-
-
-def search_box(factor: Factor, bounds: Tensor) -> tuple[Tensor, Tensor]:
-    """The user's box in the model's units, and `... x 1 x 1 x d` lengths over which f varies."""
-    check_bounds(bounds, factor.units.x_scale)
-    require_derivatives(factor.prior.kernel)
-    low, high = factor.units.inputs(bounds).aminmax(dim=0)
-    variances = factor.prior_variances()[..., None, None, :]
-    lengths = (variances[..., :1] / variances[..., 1:]).sqrt()
-    return torch.stack([low, high]), lengths.minimum(2 * (high - low))
-
-
-def shared_box(factor: Factor, bounds: Tensor) -> tuple[Tensor, Tensor]:
-    """Likewise, with d lengths that suit all the members."""
-    box, lengths = search_box(factor, bounds)
-    return box, factor.members.mean(lengths[..., 0, 0, :].reciprocal(), 1).reciprocal()
-
-
-def survey_points(factor: Factor, box: Tensor) -> Tensor:
-    """The data, moved into the box, and then points that fill it."""
-    spread = box[0].lerp(box[1], shifted_sobol(_SURVEYED, box.shape[-1], 0, box))
-    return torch.cat([factor.blocks[0].data.X, spread]).clamp(*box)
-
-
-def signed_terms(factor: Factor, sign: float) -> tuple[Tensor, Tensor | None]:
-    """The data's weights in the expansion of `sign · mean`, and the slope of its linear part."""
-    slope = factor.prior.slope
-    return sign * factor.mean_weights(), None if slope is None else sign * slope
+        mean, _ = self.factor.marginals(self.summit)
+        return self.factor.units.user_values(self.factor.members.mean(mean, 1))[0, 0]

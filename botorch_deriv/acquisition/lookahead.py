@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from botorch_deriv.acquisition.future import Forecast, Future
-from botorch_deriv.acquisition.landscape import survey_points
 from botorch_deriv.acquisition.rewards import Reward
+from botorch_deriv.acquisition.survey import survey_points
 from botorch_deriv.numerics.chunks import slices
 from botorch_deriv.numerics.draws import shifted_sobol
 from botorch_deriv.numerics.quasi_newton import ascend
-from botorch_deriv.numerics.tensors import join, map_tensors
+from botorch_deriv.numerics.tensors import best_points, join, map_tensors
 
 _CLIMBERS, _SPREAD, _NEIGHBOURS, _POOL_STEPS = 48, 80, 12, 12
 _BESIDE = 0.1  # Lengths from an observation to the start next to it.
@@ -88,20 +88,17 @@ class Lookahead:
         future = replace(future, evaluations=evaluations, log_weights=log_weights)
         around = future.forecast((evaluations[-1].before.points + self.offsets).clamp(*self.box))
         starts = [
-            _best(each.points.squeeze(-3), _log_gain(future, reward, each))
+            best_points(each.points.squeeze(-3), _log_gain(future, reward, each))
             for each in (future.revised(self.pool), around)
         ]
 
         def gain(U: Tensor) -> Tensor:
             return self.log_gain(future, reward, U, steps)
 
-        return _best(*ascend(gain, join(starts, -2), self.box, self.lengths, self.effort // steps))
+        return best_points(
+            *ascend(gain, join(starts, -2), self.box, self.lengths, self.effort // steps)
+        )
 
 
 def _log_gain(future: Future, reward: Reward, forecast: Forecast) -> Tensor:
     return future.log_mean(reward.log_gain(future, forecast))
-
-
-def _best(points: Tensor, values: Tensor) -> Tensor:
-    index = values.nan_to_num(-torch.inf).argmax(-1, keepdim=True).unsqueeze(-1)
-    return points.expand(*values.shape, -1).take_along_dim(index, -2)

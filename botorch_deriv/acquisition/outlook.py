@@ -13,7 +13,7 @@ from botorch_deriv.numerics.chunks import slices
 from botorch_deriv.numerics.improvement import log_expected_improvement
 from botorch_deriv.numerics.linalg import differentiable_root, inner
 from botorch_deriv.numerics.newton import climb
-from botorch_deriv.numerics.tensors import join
+from botorch_deriv.numerics.tensors import best_points, join
 
 
 @dataclass(frozen=True)
@@ -78,10 +78,10 @@ class Outlook:
 
         def search(draws: Tensor) -> Tensor:
             means, heights = self._means(draws), (draws @ spread).add_(scene.heights)
-            from_pool = _best(scene.pool.unsqueeze(-3), heights, effort.pool_starts)
-            from_batch = _best(*self._beside_the_batch(means), effort.batch_starts)
+            from_pool = best_points(scene.pool.unsqueeze(-3), heights, effort.pool_starts)
+            from_batch = best_points(*self._beside_the_batch(means), effort.batch_starts)
             starts = torch.cat([from_pool, from_batch], -2)
-            return _best(*climb(means.at, starts, scene.bounds, scene.lengths, effort.steps), 1)
+            return best_points(*climb(means.at, starts, scene.bounds, scene.lengths, effort.steps))
 
         (rows, pool), (q, d) = scene.pool_covariance.shape[-2:], self._points().shape[-2:]
         starts, centres = effort.pool_starts + effort.batch_starts, q + len(scene.data_points)
@@ -140,11 +140,3 @@ class Outlook:
         moved = torch.addcmul(points, uphill, scene.lengths, value=0.5).clamp(*scene.bounds)
         (new_value,) = means.at(moved)
         return moved.where((new_value > value).unsqueeze(-1), points), new_value.maximum(value)
-
-
-def _best(points: Tensor, values: Tensor, count: int) -> Tensor:
-    """Of `... x S x d` points, the `count` with the highest `... x S` values."""
-    count = min(count, values.shape[-1])
-    chosen = (values.max(-1, keepdim=True) if count == 1 else values.topk(count)).indices
-    points = points.expand(*values.shape, -1)
-    return points.gather(-2, chosen.unsqueeze(-1).expand(*chosen.shape, points.shape[-1]))

@@ -4,7 +4,8 @@ import torch
 from gpytorch.kernels import RBFKernel
 from torch import Tensor
 
-from botorch_deriv.kernels.base import Factorised, Radial, symmetrised
+from botorch_deriv.kernels.base import Factorised
+from botorch_deriv.kernels.radial import Radial, symmetrised
 from botorch_deriv.kernels.registry import Inputs, register, unit_amplitude
 from botorch_deriv.numerics.distances import bell, decay
 

@@ -209,10 +209,9 @@ class DerivGP(RawDataGP, FantasizeMixin):
         self, inputs: Tensor, targets: Tensor, noise: Tensor | None = None
     ) -> Self:
         """What `ModelListGP.condition_on_observations` calls, having standardised the values."""
-        units = self._units
         if hasattr(self, "outcome_transform") and targets.dim() == 2 and len(targets) == 1:
             targets = targets[0]  # Standardize's own shape, broadcast onto a vector.
-        Y = units.y_offset + units.y_scale * targets.unsqueeze(-1)
+        Y = self._units.user_values(targets.unsqueeze(-1))
         return self.condition_on_observations(
             inputs, Y, noise=None if noise is None else noise.unsqueeze(-1)
         )

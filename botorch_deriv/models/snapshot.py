@@ -51,6 +51,17 @@ def snapshot(model: Model, every_member: bool = False) -> Factor:
     return _single_task_factor(model.eval())
 
 
+def single_factor(model: Model) -> Factor:
+    """The snapshot of a model or an ensemble, which must not be a batch of them."""
+    factor = snapshot(model)
+    if not factor.is_single:
+        raise UnsupportedError(
+            f"model has the batch shape {tuple(factor.batch_shape)}, and this takes a single "
+            "model, or an ensemble from fit_mcmc or fit_quadrature. Pass one at a time."
+        )
+    return factor
+
+
 def observed_points(model: Any) -> Tensor:
     """Any model's untransformed `n x d` training inputs. They are `0 x 0` if it shows none."""
     model = model.models[0] if isinstance(model, ModelList) else model
@@ -71,8 +82,8 @@ def as_deriv_gp(model: Model) -> DerivGP:
     names = ("covar_module", "mean_module", "input_transform", "outcome_transform")
     modules: dict[str, Any] = {name: deepcopy(getattr(model, name, None)) for name in names}
     twin = DerivGP(
-        units.x_offset + units.x_scale * block.data.X,
-        units.y_offset + units.y_scale * block.data.Y,
+        units.user_inputs(block.data.X),
+        units.user_values(block.data.Y),
         units.y_scale.square() * model.likelihood.noise.unsqueeze(-1) if is_known else None,
         **modules,
     )

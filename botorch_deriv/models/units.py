@@ -38,6 +38,18 @@ class Units:
         """u at x."""
         return (X - self.x_offset) / self.x_scale
 
+    def user_inputs(self, U: Tensor) -> Tensor:
+        """x at u."""
+        return self.x_offset + self.x_scale * U
+
+    def values(self, Y: Tensor | float) -> Tensor:
+        """t at y."""
+        return (Y - self.y_offset) / self.y_scale
+
+    def user_values(self, T: Tensor) -> Tensor:
+        """y at t."""
+        return self.y_offset + self.y_scale * T
+
     def observations(self, data: Observations) -> Observations:
         """The same data in the model's units. Derivatives are scaled, and never centred."""
         if data.directions is None:
@@ -46,7 +58,7 @@ class Units:
             directions, gain = data.directions / self.x_scale.unsqueeze(-2), 1 / self.y_scale
         return Observations(
             self.inputs(data.X),
-            (data.Y - self.y_offset) / self.y_scale,
+            self.values(data.Y),
             data.Yvar / self.y_scale.square(),
             data.dY * gain,
             data.dYvar * gain.square(),

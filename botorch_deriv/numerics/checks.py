@@ -5,6 +5,8 @@ from numbers import Integral
 import torch
 from torch import Tensor
 
+MAX_SEED = 2**62
+
 
 def check_tensor(name: str, value: object, like: Tensor | None = None, of: str = "") -> None:
     """Require a floating-point tensor, with the dtype and device of `like`, which is `of`."""
@@ -65,7 +67,7 @@ def check_count(name: str, value: object, least: int = 1, most: int | None = Non
 def check_seed(seed: int | None) -> None:
     """Require None, or a seed that torch's generators take."""
     if seed is not None:
-        check_count("seed", seed, least=0, most=2**62)
+        check_count("seed", seed, least=0, most=MAX_SEED)
 
 
 def check_bounds(bounds: Tensor, like: Tensor | None) -> None:

@@ -38,3 +38,11 @@ def map_tensors(function: Callable[[Tensor], Tensor], tree: T) -> T:
         changes = {name: map_tensors(function, getattr(node, name)) for name in names}
         node = dataclasses.replace(node, **changes)
     return node
+
+
+def best_points(points: Tensor, values: Tensor, count: int = 1) -> Tensor:
+    """Of `... x S x d` points, up to `count` with the highest `... x S` values. NaN is lowest."""
+    values, count = values.nan_to_num(-torch.inf), min(count, values.shape[-1])
+    chosen = (values.max(-1, keepdim=True) if count == 1 else values.topk(count)).indices
+    points = points.expand(*values.shape, -1)
+    return points.gather(-2, chosen.unsqueeze(-1).expand(*chosen.shape, points.shape[-1]))

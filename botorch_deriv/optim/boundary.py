@@ -4,14 +4,16 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_deriv.acquisition.landscape import search_box, single_factor
+from botorch_deriv.acquisition.survey import search_box
 from botorch_deriv.models.factor import Factor
 from botorch_deriv.models.paths import FREQUENCIES, Paths
+from botorch_deriv.models.snapshot import single_factor
 from botorch_deriv.numerics.checks import check_count, check_seed
 from botorch_deriv.numerics.chunks import slices
 from botorch_deriv.numerics.device import seeded, some_seed
 from botorch_deriv.numerics.draws import shifted_sobol
 from botorch_deriv.numerics.newton import climb
+from botorch_deriv.numerics.tensors import best_points
 from botorch_deriv.optim.pool import leaders
 
 _MAX_PATHS = 2**16
@@ -85,7 +87,7 @@ def _ends_on_boundary(paths: Paths, pool: Tensor, box: Tensor, lengths: Tensor) 
     function = paths.smooth()
     contenders = pool[paths.values(pool).topk(_CONTENDERS).indices]
     peaks, heights = climb(function, leaders(contenders, lengths, _STARTS), box, lengths, _STEPS)
-    top = peaks.take_along_dim(heights.argmax(-1).view(-1, 1, 1), -2)
+    top = best_points(peaks, heights)
     slope = function(top, 1)[1]
     is_held = ((slope > 0) & (top >= box[1])) | ((slope < 0) & (top <= box[0]))
     return (is_held & (box[1] > box[0])).any(-1).squeeze(-1)

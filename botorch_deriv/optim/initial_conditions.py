@@ -69,7 +69,7 @@ def greedy_initial_conditions(
     seed = some_seed((options or {}).get("seed"))
     linear = (inequality_constraints, equality_constraints)
     if any(indices.dim() > 1 for group in linear for indices, _, _ in group or ()):
-        box = Region(bounds, fixed_features, None, None, None).bounds
+        box = Region(bounds, fixed_features).bounds
         sampling = {"seed": seed, "topn": True, "largest": True, "n_burnin": 1000, "n_thinning": 4}
         count = max(raw_samples, num_restarts)
         return gen_batch_initial_conditions(

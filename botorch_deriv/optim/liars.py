@@ -11,14 +11,15 @@ from botorch.models.model import Model
 from torch import Tensor
 from torch.nn.functional import pad
 
-from botorch_deriv.acquisition.landscape import single_factor
 from botorch_deriv.acquisition.multipoint_ei import qLogAnalyticEI
 from botorch_deriv.models.factor import Factor
 from botorch_deriv.models.observations import Observations
+from botorch_deriv.models.snapshot import single_factor
 from botorch_deriv.models.validation import check_size
 from botorch_deriv.numerics.checks import check_bounds, check_count, check_seed
 from botorch_deriv.numerics.device import seeded, some_seed
 from botorch_deriv.numerics.improvement import log_expected_improvement
+from botorch_deriv.numerics.tensors import best_points
 from botorch_deriv.optim.initial_conditions import greedy_initial_conditions
 from botorch_deriv.optim.polish import polish
 from botorch_deriv.optim.pool import leaders, near, ranking
@@ -90,7 +91,7 @@ def kriging_believer(
 def _lies(lie: str | float, factor: Factor) -> Lies:
     lie = lie.item() if isinstance(lie, Tensor) and lie.numel() == 1 else lie
     if isinstance(lie, Real) and math.isfinite(lie):
-        level = ((float(lie) - factor.units.y_offset) / factor.units.y_scale).view(1)
+        level = factor.units.values(float(lie)).view(1)
         return lambda *_: level
     if not isinstance(lie, str) or lie not in LIES:
         raise ValueError(f"lie is {lie!r}. Give a finite number, or choose from {LIES}.")
@@ -121,7 +122,7 @@ def _batch(
     check_bounds(bounds, factor.units.x_scale)
     check_seed(seed)
     units, data = factor.units, factor.blocks[0].data
-    observed = units.x_offset + units.x_scale * data.X
+    observed = units.user_inputs(data.X)
     judge = qLogAnalyticEI(model, 0.0, method="pathwise", maximize=maximize)
     judge._move_level_to(observed)
     single = judge._twin()
@@ -132,9 +133,9 @@ def _batch(
         judge._check_batch_size(q)
     check_size(int(data.observed().sum()) + len(pending) + q)
 
-    region = Region(bounds, None, None, None, None)
+    region = Region(bounds)
     lengths = variation_lengths(judge, region.width)
-    best = judge._sign * ((judge.best_f - units.y_offset) / units.y_scale).view(1).expand(count)
+    best = judge._sign * units.values(judge.best_f).view(1).expand(count)
     liars = _Liars(model, factor, best, judge._sign)
     with seeded(seed), torch.enable_grad():
         pool = greedy_initial_conditions(single, bounds, 1, _FIRST_POOL, _RAW_SAMPLES)[:, 0]
@@ -193,8 +194,8 @@ class _Liars(AcquisitionFunction):
             fixed_features={d: liar},
             lengths=pad(lengths, (0, 1)),
         )
-        ends, winners = ends[:, 0, :d], values.view(count, -1, 1).argmax(1, keepdim=True)
-        return ends.view(count, -1, d).take_along_dim(winners, 1)[:, 0], ends
+        ends = ends[:, 0, :d]
+        return best_points(ends.view(count, -1, d), values.view(count, -1))[:, 0], ends
 
     @torch.no_grad()
     def tell(self, X: Tensor, lies: Lies) -> None:

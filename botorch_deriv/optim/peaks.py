@@ -6,7 +6,7 @@ from torch import Tensor
 
 from botorch_deriv.acquisition.base import Criterion
 from botorch_deriv.acquisition.belief import FactorBelief
-from botorch_deriv.acquisition.landscape import search_box, signed_terms
+from botorch_deriv.acquisition.survey import search_box, signed_terms
 from botorch_deriv.kernels.expansion import Expansion
 from botorch_deriv.numerics.chunks import slices
 from botorch_deriv.numerics.newton import climb
@@ -35,4 +35,4 @@ def mean_peaks(criterion: AcquisitionFunction, bounds: Tensor, X: Tensor) -> Ten
     heights = torch.cat([mean.at(U[None, part])[0] for part in parts], -1)
     starts = leaders(U[ranking(heights)[..., :_CONTENDERS]], lengths, _CLIMBERS)
     peaks, _ = climb(mean.at, starts, box, lengths, _STEPS)
-    return units.x_offset + units.x_scale * peaks.flatten(end_dim=-2)
+    return units.user_inputs(peaks.flatten(end_dim=-2))

@@ -7,9 +7,10 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_deriv.acquisition.confidence import confident_optimum, variance_limit
-from botorch_deriv.acquisition.landscape import Landscape, shared_box, single_factor, survey_points
+from botorch_deriv.acquisition.landscape import Landscape
+from botorch_deriv.acquisition.survey import shared_box, survey_points
 from botorch_deriv.models.factor import Factor
-from botorch_deriv.models.snapshot import observed_points
+from botorch_deriv.models.snapshot import observed_points, single_factor
 
 _MEMBERS, _PEAKS = 8, 8
 
@@ -45,8 +46,8 @@ def recommend(
         starts = torch.cat([peaks, units.inputs(observed_points(model))])
         point = _search(factor, bounds, starts, factor.members.mean(limit, 1), maximize)
     mean = factor.members.mean(factor.marginals(point)[0], 1)
-    x = (units.x_offset + units.x_scale * point)[0].clamp(*bounds)
-    return x, (units.y_offset + units.y_scale * mean)[0, 0]
+    x = units.user_inputs(point)[0].clamp(*bounds)
+    return x, units.user_values(mean)[0, 0]
 
 
 def _search(

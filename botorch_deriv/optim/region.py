@@ -22,10 +22,10 @@ class Region:
     def __init__(
         self,
         bounds: Tensor,
-        fixed_features: Mapping[int, float | Tensor] | None,
-        inequalities: Linear | None,
-        equalities: Linear | None,
-        nonlinear: Nonlinear | None,
+        fixed_features: Mapping[int, float | Tensor] | None = None,
+        inequalities: Linear | None = None,
+        equalities: Linear | None = None,
+        nonlinear: Nonlinear | None = None,
     ) -> None:
         self.bounds = bounds.clone()
         for index, value in (fixed_features or {}).items():

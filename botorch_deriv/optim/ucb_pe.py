@@ -6,10 +6,10 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_deriv.acquisition.landscape import single_factor
 from botorch_deriv.acquisition.observed import observed_partials
 from botorch_deriv.kernels import require_derivatives
 from botorch_deriv.models.future_noise import future_noise
+from botorch_deriv.models.snapshot import single_factor
 from botorch_deriv.models.validation import check_size
 from botorch_deriv.numerics.checks import check_bounds, check_count, check_seed
 from botorch_deriv.numerics.device import seeded
