@@ -14,6 +14,7 @@ from botorch_deriv.models.deriv_gp import DerivGP
 from botorch_deriv.models.validation import MAX_ROWS
 from botorch_deriv.numerics.checks import check_count, checked_device
 from botorch_deriv.numerics.device import own_seeds
+from botorch_deriv.tuning.answers import predicted_best, trusted
 from botorch_deriv.tuning.arrays import Array, as_array
 from botorch_deriv.tuning.convergence import clear_of_failures
 from botorch_deriv.tuning.design import design, design_size
@@ -22,7 +23,8 @@ from botorch_deriv.tuning.history import History, Record
 from botorch_deriv.tuning.interrupts import uninterrupted
 from botorch_deriv.tuning.journal import Journal
 from botorch_deriv.tuning.noise_check import looks_noisy, probe, twins_disagree
-from botorch_deriv.tuning.proposals import ACQUISITIONS, Proposer, predicted_best
+from botorch_deriv.tuning.proposals import ACQUISITIONS, Proposer
+from botorch_deriv.tuning.readings import mean_at
 from botorch_deriv.tuning.space import Space
 from botorch_deriv.tuning.surrogate import HYPERPARAMETERS, Surrogate, fit_surrogate, integrated
 
@@ -123,6 +125,7 @@ class Optimizer:
         """The answer as `x` and `fun`, with `nfev` and the history `X` and `y`.
 
         The answer is the best observation or, if `noisy` is True, the posterior mean's minimum.
+        Should that be a mere guess, far from the data, the surest good evaluation takes its place.
         Failed evaluations are NaN in `y`, and `errors` lists each one's reason, or None. Until one
         succeeds, `x` and `fun` are NaN, and `success` is False.
         """
@@ -241,10 +244,11 @@ class Optimizer:
     def _predicted_best(self, is_noisy: bool) -> tuple[Array, float]:
         with self._computing(len(self._history)):
             fit = self._fit(is_noisy)
-            x, mean = predicted_best(
-                integrated(fit.model, self._method, self._last_model), self._space
-            )
-        return x, fit.lowest + fit.span * mean
+            model = integrated(fit.model, self._method, self._last_model)
+            U = predicted_best(model, self._space)
+            U = trusted(model, U) if is_noisy else U  # Otherwise it is about to be evaluated.
+            mean = mean_at(model, U).item()
+        return self._space.from_cube(U.cpu().numpy())[0], fit.lowest + fit.span * mean
 
     def _fit(self, is_noisy: bool) -> Surrogate:
         table = self._history.table(directional=self._acquisition == "directional")

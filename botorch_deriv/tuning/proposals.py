@@ -20,15 +20,14 @@ from botorch_deriv.models.snapshot import observed_points
 from botorch_deriv.numerics.device import some_seed
 from botorch_deriv.optim.boundary import probability_on_boundary
 from botorch_deriv.optim.liars import constant_liar, kriging_believer
-from botorch_deriv.optim.recommend import recommend
 from botorch_deriv.optim.scales import variation_lengths
 from botorch_deriv.optim.suggest import suggest, suggest_with_direction
 from botorch_deriv.tuning.arrays import Array
 from botorch_deriv.tuning.convergence import has_converged, margin
 from botorch_deriv.tuning.history import History
+from botorch_deriv.tuning.readings import best_observed, in_cube, mean_at, unit_cube
 from botorch_deriv.tuning.rounding import rounded
 from botorch_deriv.tuning.settling import exploring_points, is_settled
-from botorch_deriv.tuning.space import Space
 
 _HEURISTICS: dict[str, Callable[..., Tensor]] = {
     "constant-liar": partial(constant_liar, lie="min"),
@@ -39,7 +38,6 @@ ACQUISITIONS = ("auto", "qei", "noisy-qei", "dkg", "directional", "deriv-ei", "g
 # Costs grow as the cube of these, so no more points, or d-KG's numbers, are considered jointly.
 _JOINT_POINTS, _JOINT_NUMBERS = 16, 256
 _BOUNDARY_PATHS = 16  # The estimate only weights a coin, and is unbiased for any number.
-_BEST_OBSERVED = 8
 
 
 @dataclass(frozen=True)
@@ -56,22 +54,21 @@ class Proposer:
         Pending points that do not fit into the joint criterion are taken to turn out as predicted.
         """
         space, taken = self.history.space, self.history.taken
-        pending = _in_cube(model, space, self.history.pending)
+        pending = in_cube(model, space, self.history.pending)
         joint, points, directions = self._joint_size(n), [], []
         explorers = self._num_explorers(model, n)
         for start in range(0, n - explorers, joint):
             q = min(n - explorers - start, joint)
             if (excess := len(pending) + q - joint) > 0:
                 believed, pending = pending[:excess], pending[excess:]
-                model = model.condition_on_observations(believed, _mean(model, believed))
+                model = model.condition_on_observations(believed, mean_at(model, believed))
             U, direction = self._joint_batch(model, pending if len(pending) else None, q, taken)
             points.append(space.from_cube(U.cpu().numpy()))
             direction = U.new_full((), torch.nan) if direction is None else direction
             directions.append(direction.expand_as(U).cpu().numpy())
             pending, taken = torch.cat([pending, U]), np.vstack([taken, points[-1]])
         if explorers:
-            cube = unit_cube(model)
-            U = exploring_points(model, cube, self.history.known_partials(), pending, explorers)
+            U = exploring_points(model, self.history.known_partials(), pending, explorers)
             points.append(space.from_cube(U.cpu().numpy()))
             directions.append(np.full(U.shape, np.nan))
         return np.vstack(points), np.vstack(directions)
@@ -108,7 +105,7 @@ class Proposer:
             judge = partial(criterion._for_search().forward, **along)
             barred = taken[:0] if self.is_noisy else taken
             lengths = variation_lengths(criterion, cube[1])
-            best = _best_observed(model, space)
+            best = best_observed(model, space)
             U = rounded(U, judge, self._improvement(model, None), space, best, barred, lengths)
         return U, direction
 
@@ -131,42 +128,8 @@ class Proposer:
 
     def _level(self, model: DerivGP) -> Tensor:
         """What to improve on."""
-        lowest = _mean(model, observed_points(model)).min()
+        lowest = mean_at(model, observed_points(model)).min()
         return lowest - margin(model) if has_converged(self.history.table()) else lowest
-
-
-def predicted_best(model: DerivGP, space: Space) -> tuple[Array, float]:
-    """The point of the space with the lowest posterior mean, and that mean."""
-    cube = unit_cube(model)
-    U = recommend(model, cube, maximize=False)[0].unsqueeze(0)
-    if space.integer_axes.any():
-
-        def judge(batches: Tensor) -> Tensor:
-            return -_mean(model, batches[:, 0])[:, 0]
-
-        best = _best_observed(model, space)
-        U = rounded(U, judge, judge, space, best, best[:0], 0.3 * cube[1])
-    return space.from_cube(U.cpu().numpy())[0], _mean(model, U).item()
-
-
-def unit_cube(model: DerivGP) -> Tensor:
-    point = observed_points(model)[0]
-    return torch.stack([torch.zeros_like(point), torch.ones_like(point)])
-
-
-def _in_cube(model: DerivGP, space: Space, X: Array) -> Tensor:
-    return observed_points(model).new_tensor(space.to_cube(X))
-
-
-def _mean(model: DerivGP, U: Tensor) -> Tensor:
-    """`n x 1`: the posterior mean, or an ensemble's mixture's."""
-    posterior = model.posterior(U.unsqueeze(-2))
-    return getattr(posterior, "mixture_mean", posterior.mean).squeeze(-2)
-
-
-def _best_observed(model: DerivGP, space: Space) -> Array:
-    U = observed_points(model)
-    return space.from_cube(U[_mean(model, U)[:, 0].argsort()[:_BEST_OBSERVED]].cpu().numpy())
 
 
 def _bets_on_interior(model: DerivGP) -> bool:

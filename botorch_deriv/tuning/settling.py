@@ -8,9 +8,10 @@ from torch import Tensor
 
 from botorch_deriv.acquisition.observed import observed_partials
 from botorch_deriv.models.deriv_gp import DerivGP
-from botorch_deriv.models.future_noise import future_noise, value_noise
+from botorch_deriv.models.future_noise import future_noise
 from botorch_deriv.models.snapshot import snapshot
-from botorch_deriv.optim.exploration import Explorer, marginal
+from botorch_deriv.optim.exploration import Explorer
+from botorch_deriv.tuning.readings import doubt_at, unit_cube
 
 _WIDTH = 2.0  # Of a confidence bound, in deviations.
 _MAX_ROWS = 1024  # A batch that would add more to the model is planned on its values alone.
@@ -18,16 +19,12 @@ _MAX_ROWS = 1024  # A batch that would add more to the model is planned on its v
 
 def is_settled(model: DerivGP, x: Tensor) -> bool:
     """Whether f at the `1 x d` point is known better than an evaluation alone would tell."""
-    factor = snapshot(model)
-    _, deviation = marginal(factor, x.unsqueeze(-2))
-    return bool(deviation.square() < factor.members.mean(value_noise(model, factor), 1))
+    return bool(doubt_at(model, x) < 1)
 
 
-def exploring_points(
-    model: DerivGP, cube: Tensor, partials: list[int], chosen: Tensor, count: int
-) -> Tensor:
+def exploring_points(model: DerivGP, partials: list[int], chosen: Tensor, count: int) -> Tensor:
     """`count x d`: the least known places where the minimum could be, beside those chosen."""
     factor, fits = snapshot(model), count * (1 + len(partials)) <= _MAX_ROWS
+    cube, noise = unit_cube(model), future_noise(model, factor, None)
     directions = observed_partials(partials if fits else [], cube)
-    noise = future_noise(model, factor, None)
     return Explorer(model, factor, cube, -1, _WIDTH, directions, noise).after(chosen, count)

@@ -3,8 +3,8 @@ import pytest
 import torch
 
 from botorch_deriv import Integer, Optimizer
-from botorch_deriv.tuning import proposals, settling, surrogate
-from tests.examples import box, gradient_gp, rand
+from botorch_deriv.tuning import proposals, readings, settling, surrogate
+from tests.examples import gradient_gp, rand
 
 
 @pytest.fixture
@@ -51,7 +51,7 @@ def test_only_a_noisy_auto_run_explores(explorers, settings):
 def test_the_deviation_is_set_against_the_noise(monkeypatch, ratio, expected):
     model, x = gradient_gp(), rand(1, 2)
     variance = model.posterior(x).variance[0] / model.outcome_transform.stdvs[0].square()
-    monkeypatch.setattr(settling, "value_noise", lambda *_: ratio * variance)
+    monkeypatch.setattr(readings, "value_noise", lambda *_: ratio * variance)
     assert settling.is_settled(model, x) == expected
 
 
@@ -59,7 +59,7 @@ def test_the_deviation_is_set_against_the_noise(monkeypatch, ratio, expected):
 def test_a_point_is_the_least_known_on_a_grid_given_the_chosen(monkeypatch, partials):
     monkeypatch.setattr(settling, "_WIDTH", 1e6)  # So that no place is ruled out.
     model, chosen = gradient_gp(n=3), rand(3, 2)
-    x = settling.exploring_points(model, box(2), partials, chosen, 1)
+    x = settling.exploring_points(model, partials, chosen, 1)
     dY = torch.full_like(chosen, torch.nan)
     dY[:, partials] = 0.0
     informed = model.condition_on_observations(chosen, chosen[:, :1], dY)
