@@ -147,4 +147,5 @@ def errors(settings: Settings, comparison: str, at: tuple[float, ...]) -> Row:
 
 
 def report(tables: Tables, folder: Path) -> Report:
-    yield "Largest relative errors", tables["errors"]
+    rows = tables["errors"]
+    yield "Largest relative errors", rows.assign(at=[", ".join(map(str, at)) for at in rows["at"]])

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from pathlib import Path
+from statistics import mean
 
 from botorch.acquisition import qKnowledgeGradient
 from botorch.models import SingleTaskGP
@@ -26,12 +27,13 @@ def cases(settings: Settings) -> Iterator[Case]:
 def against_botorch(settings: Settings, q: int, seed: int) -> Row:
     model, box = fitted(SingleTaskGP(*hartmann(30, seed, settings)[:2])), unit_box(6, settings)
     fantasies, *effort = settings.pick((64, 10, 512), (4, 1, 8))
-    batch, ours = timed(_ours, model, box, q, "value")
+    # One run of ours is so short that a hiccup of the machine would decide the ratio.
+    batches, times = zip(*(timed(_ours, model, box, q, "value") for _ in range(5)), strict=True)
     (stock, _), peer = timed(
         lambda: optimize_acqf(qKnowledgeGradient(model, fantasies), box, q, *effort)
     )
-    gain, stock_gain = (true_gain(model, box, "value", X) for X in (batch, stock))
-    return {"ours": ours, "peer": peer, "quality": gain / stock_gain}
+    gain, stock_gain = (true_gain(model, box, "value", X) for X in (batches[0], stock))
+    return {"ours": mean(times), "peer": peer, "quality": gain / stock_gain}
 
 
 def with_gradients(settings: Settings, q: int, seed: int) -> Row:

@@ -62,8 +62,11 @@ def _race(ours: Callable, stock: Callable, judge: Callable, box: Tensor, q: int)
 
 @torch.no_grad()
 def _draws(model: SingleTaskGP, X: Tensor, log2_count: int) -> Tensor:
-    """From BoTorch's posterior, so the judge shares nothing with our formulas."""
-    mean, covariance = moments(model.double().posterior(X.double()))
+    """From BoTorch's posterior, so the judge shares nothing with our formulas.
+
+    Training mode drops the caches, which may be in float32.
+    """
+    mean, covariance = moments(model.train().double().posterior(X.double()))
     return normal_draws(mean, covariance + 1e-10 * torch.eye(len(mean)).to(mean), log2_count)
 
 
