@@ -41,8 +41,8 @@ class Optimizer:
         bounds: A list of parameters, whose points are NumPy vectors, or a dict of named ones, whose
             points are dicts. Each is a `Real`, an `Integer` or a `(low, high)` pair. SciPy's
             `Bounds` will do for a list.
-        acquisition: "qei" for analytic qEI, "dkg" for d-KG, or "auto", which is "qei" except that
-            a noisy run explores with every second point once it has settled.
+        acquisition: "qei" for analytic qEI, "dkg" for d-KG, or "auto", which is "qei" until a noisy
+            run settles in a minimum, and then shares the points with exploration and d-KG.
             "directional" is d-KG that keeps one chosen directional derivative of each gradient.
             "deriv-ei" is `DerivEI`, giving way to EI as often as the minimum is on an edge.
             "noisy-qei" is `qAnalyticNoisyEI`. "constant-liar", "liar-mix" and "kriging-believer"

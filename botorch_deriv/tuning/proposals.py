@@ -1,7 +1,7 @@
 """Where to evaluate next, given a model on the unit cube."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -25,9 +25,16 @@ from botorch_deriv.optim.suggest import suggest, suggest_with_direction
 from botorch_deriv.tuning.arrays import Array
 from botorch_deriv.tuning.convergence import has_converged, margin
 from botorch_deriv.tuning.history import History
-from botorch_deriv.tuning.readings import best_observed, in_cube, mean_at, unit_cube
+from botorch_deriv.tuning.readings import (
+    best_observed,
+    doubt_at,
+    in_cube,
+    is_smooth,
+    mean_at,
+    unit_cube,
+)
 from botorch_deriv.tuning.rounding import rounded
-from botorch_deriv.tuning.settling import exploring_points, is_settled
+from botorch_deriv.tuning.settling import exploring_points
 
 _HEURISTICS: dict[str, Callable[..., Tensor]] = {
     "constant-liar": partial(constant_liar, lie="min"),
@@ -49,16 +56,33 @@ class Proposer:
     is_noisy: bool
 
     def batch(self, model: DerivGP, n: int) -> tuple[Array, Array]:
-        """n points of the space, and their directions, which are NaN unless they are chosen.
-
-        Pending points that do not fit into the joint criterion are taken to turn out as predicted.
-        """
-        space, taken = self.history.space, self.history.taken
+        """n points of the space, and their directions, which are NaN unless they are chosen."""
+        space = self.history.space
         pending = in_cube(model, space, self.history.pending)
-        joint, points, directions = self._joint_size(n), [], []
-        explorers = self._num_explorers(model, n)
-        for start in range(0, n - explorers, joint):
-            q = min(n - explorers - start, joint)
+        if not self._has_settled(model):
+            return self._by_criterion(model, pending, n)
+        # Every second point explores. d-KG places a minimum best, but only a smooth one.
+        explorers = (n + len(self.history.taken) % 2) // 2
+        placer = replace(self, acquisition="dkg" if is_smooth(model) else "qei")
+        X, _ = placer._by_criterion(model, pending, n - explorers)
+        chosen = torch.cat([pending, in_cube(model, space, X)])
+        U = exploring_points(model, self.history.known_partials(), chosen, explorers)
+        X = np.vstack([X, space.from_cube(U.cpu().numpy())])
+        return X, np.full((n, space.num_axes), np.nan)
+
+    def _has_settled(self, model: DerivGP) -> bool:
+        """Whether EI's next point would tell a noisy run less than the model knows."""
+        if not (self.is_noisy and self.acquisition == "auto"):
+            return False
+        x, _ = suggest(self._improvement(model, None), unit_cube(model))
+        return bool(doubt_at(model, x) < 1)
+
+    def _by_criterion(self, model: DerivGP, pending: Tensor, n: int) -> tuple[Array, Array]:
+        """Pending points that do not fit into the joint criterion turn out as predicted."""
+        space, taken, joint = self.history.space, self.history.taken, self._joint_size(n)
+        points, directions = [taken[:0]], [np.empty((0, space.num_axes))]
+        for start in range(0, n, joint):
+            q = min(n - start, joint)
             if (excess := len(pending) + q - joint) > 0:
                 believed, pending = pending[:excess], pending[excess:]
                 model = model.condition_on_observations(believed, mean_at(model, believed))
@@ -67,19 +91,7 @@ class Proposer:
             direction = U.new_full((), torch.nan) if direction is None else direction
             directions.append(direction.expand_as(U).cpu().numpy())
             pending, taken = torch.cat([pending, U]), np.vstack([taken, points[-1]])
-        if explorers:
-            U = exploring_points(model, self.history.known_partials(), pending, explorers)
-            points.append(space.from_cube(U.cpu().numpy()))
-            directions.append(np.full(U.shape, np.nan))
         return np.vstack(points), np.vstack(directions)
-
-    def _num_explorers(self, model: DerivGP, n: int) -> int:
-        """Every second point of a noisy run, for as long as EI would learn little but noise."""
-        count = (n + len(self.history.taken) % 2) // 2
-        if not (count and self.is_noisy and self.acquisition == "auto"):
-            return 0
-        x, _ = suggest(self._improvement(model, None), unit_cube(model))
-        return count if is_settled(model, x) else 0
 
     def _joint_size(self, n: int) -> int:
         if self.acquisition in ("constant-liar", "kriging-believer"):  # No joint criterion.

@@ -35,6 +35,10 @@ def doubt_at(model: DerivGP, U: Tensor) -> Tensor:
     return marginal(factor, U.unsqueeze(-2))[1] / noise.sqrt()
 
 
+def is_smooth(model: DerivGP) -> bool:
+    return snapshot(model).prior.kernel.smoothness == torch.inf
+
+
 def best_observed(model: DerivGP, space: Space) -> Array:
     """The few evaluated points with the lowest posterior means, best first."""
     U = observed_points(model)

@@ -11,20 +11,15 @@ from botorch_deriv.models.deriv_gp import DerivGP
 from botorch_deriv.models.future_noise import future_noise
 from botorch_deriv.models.snapshot import snapshot
 from botorch_deriv.optim.exploration import Explorer
-from botorch_deriv.tuning.readings import doubt_at, unit_cube
+from botorch_deriv.tuning.readings import unit_cube
 
 _WIDTH = 2.0  # Of a confidence bound, in deviations.
 _MAX_ROWS = 1024  # A batch that would add more to the model is planned on its values alone.
 
 
-def is_settled(model: DerivGP, x: Tensor) -> bool:
-    """Whether f at the `1 x d` point is known better than an evaluation alone would tell."""
-    return bool(doubt_at(model, x) < 1)
-
-
 def exploring_points(model: DerivGP, partials: list[int], chosen: Tensor, count: int) -> Tensor:
     """`count x d`: the least known places where the minimum could be, beside those chosen."""
-    factor, fits = snapshot(model), count * (1 + len(partials)) <= _MAX_ROWS
+    factor, fits = snapshot(model), (len(chosen) + count) * (1 + len(partials)) <= _MAX_ROWS
     cube, noise = unit_cube(model), future_noise(model, factor, None)
     directions = observed_partials(partials if fits else [], cube)
     return Explorer(model, factor, cube, -1, _WIDTH, directions, noise).after(chosen, count)

@@ -30,15 +30,26 @@ def test_half_of_a_settled_batch_leaves_the_bottom(explorers, hyperparameters):
     X = crowded(noisy=True, hyperparameters=hyperparameters).ask(4)
     assert [len(batch) for batch in explorers] == [2]
     radii = np.linalg.norm(X, axis=-1)
-    assert radii[2:].min() > radii[:2].max()
+    assert radii[2:].min() > 0.2
+
+
+@pytest.mark.parametrize(("smooth", "expected"), [(True, "qLogDerivKG"), (False, "qLogAnalyticEI")])
+def test_the_other_half_is_by_the_knowledge_gradient_if_f_is_smooth(monkeypatch, smooth, expected):
+    names, search = [], proposals.suggest
+    monkeypatch.setattr(proposals, "is_smooth", lambda _: smooth)
+    monkeypatch.setattr(
+        proposals, "suggest", lambda c, *args: names.append(type(c).__name__) or search(c, *args)
+    )
+    crowded(noisy=True).ask(2)
+    assert names == ["qLogAnalyticEI", expected]
 
 
 def test_single_points_take_turns_and_integers_stay_whole(explorers):
     optimizer, counts = crowded([(-1, 1), Integer(-1, 1)], noisy=None), []
     for _ in range(4):
         assert optimizer.ask()[0, 1] in (-1, 0, 1)
-        counts.append(len(explorers))
-    assert counts == [0, 1, 1, 2]
+        counts.append(len(explorers[-1]))
+    assert counts == [0, 1, 0, 1]
 
 
 @pytest.mark.parametrize("settings", [{"noisy": False}, {"noisy": True, "acquisition": "qei"}])
@@ -47,12 +58,12 @@ def test_only_a_noisy_auto_run_explores(explorers, settings):
     assert not explorers
 
 
-@pytest.mark.parametrize(("ratio", "expected"), [(0.9, False), (1.1, True)])
-def test_the_deviation_is_set_against_the_noise(monkeypatch, ratio, expected):
+def test_doubt_is_the_deviation_over_the_noises():
     model, x = gradient_gp(), rand(1, 2)
-    variance = model.posterior(x).variance[0] / model.outcome_transform.stdvs[0].square()
-    monkeypatch.setattr(readings, "value_noise", lambda *_: ratio * variance)
-    assert settling.is_settled(model, x) == expected
+    exact, noisy = (model.posterior(x, observation_noise=on).variance for on in (False, True))
+    expected = (exact / (noisy - exact)).sqrt().item()
+    assert readings.doubt_at(model, x).item() == pytest.approx(expected)
+    assert readings.is_smooth(model)
 
 
 @pytest.mark.parametrize("partials", [[], [1], [0, 1]])

@@ -6,7 +6,7 @@ from scipy.stats import multivariate_normal, norm
 from botorch_deriv import fit_mcmc
 from botorch_deriv.models.defaults import default_kernel
 from botorch_deriv.models.hyperparameters import Hyperparameters
-from botorch_deriv.tuning import surrogate
+from botorch_deriv.tuning import readings, surrogate
 from botorch_deriv.tuning.warping import WarpedGP
 from tests.examples import rand, randn, wave
 from tests.oracles.sampling import central_difference
@@ -73,6 +73,7 @@ def test_main_effects_can_be_integrated_over(method):
     U = rand(30, 2)
     model = noisy_model_of(U, (U - 0.4).abs().sqrt().sum(-1) + 0.01 * randn(30)).model
     assert len(model.covar_module.kernels) == 2
+    assert not readings.is_smooth(model)
     ensemble = surrogate.integrated(model, method, None)
     mean = ensemble.posterior(U.unsqueeze(-2)).mixture_mean[:, 0]
     assert (mean - model.posterior(U).mean).abs().max() < 0.05
