@@ -95,7 +95,7 @@ class ClosedForm(ABC):
 
 @dataclass(frozen=True)
 class Separable(ClosedForm):
-    """`k(τ) = amplitude · ψ(Σ_i s_i(τ_i))`, the shape of every family that we support.
+    """`k(τ) = amplitude · ψ(Σ_i s_i(τ_i))`, the shape of every stock family.
 
     A family yields the successive derivatives of two scalar functions, ψ and `s_i`, and the
     chain rule here does the rest, with one exponential for each pair of points. Each
