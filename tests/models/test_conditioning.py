@@ -84,7 +84,9 @@ def test_a_conditioned_model_refits_like_a_rebuilt_one():
 def test_conditioning_factorises_only_the_new_rows(monkeypatch):
     model, sizes, cholesky = gradient_gp(n=20), [], torch.linalg.cholesky_ex
     model.posterior(rand(1, 2))
-    monkeypatch.setattr(torch.linalg, "cholesky_ex", lambda A: sizes.append(len(A)) or cholesky(A))
+    monkeypatch.setattr(
+        torch.linalg, "cholesky_ex", lambda A, **out: sizes.append(len(A)) or cholesky(A, **out)
+    )
     for _ in range(2):
         X = rand(2, 2)
         model = model.condition_on_observations(X, *wave(X))
