@@ -14,7 +14,7 @@ from botorch.optim import optimize_acqf
 
 from benchmarks.cases import Settings
 from benchmarks.harness import fitted, unit_box
-from botorch_deriv import Integer, Real
+from botorch_deriv import Categorical, Integer, Real
 from botorch_deriv.numerics.draws import sobol
 
 RESTARTS, RAW_SAMPLES = 10, 256
@@ -45,13 +45,18 @@ def botorch_log_ei(
 def optuna_study(
     sampler: optuna.samplers.BaseSampler,
     fun: Callable[[dict[str, Any]], float],
-    bounds: dict[str, Real | Integer],
+    bounds: dict[str, Real | Integer | Categorical],
     budget: int,
     first: dict[str, float] | None = None,
 ) -> None:
+    def suggested(trial: optuna.Trial, key: str, p: Real | Integer | Categorical) -> Any:
+        if isinstance(p, Categorical):
+            return trial.suggest_categorical(key, p.choices)
+        ask = trial.suggest_int if isinstance(p, Integer) else trial.suggest_float
+        return ask(key, p.low, p.high, log=p.log)
+
     def objective(trial: optuna.Trial) -> float:
-        ask = {Real: trial.suggest_float, Integer: trial.suggest_int}
-        return fun({key: ask[type(p)](key, p.low, p.high, log=p.log) for key, p in bounds.items()})
+        return fun({key: suggested(trial, key, p) for key, p in bounds.items()})
 
     study = optuna.create_study(sampler=sampler)
     if first is not None:

@@ -34,10 +34,12 @@ from botorch_deriv.optim.starts.initial_conditions import greedy_initial_conditi
 from botorch_deriv.optim.suggest import suggest, suggest_with_direction
 from botorch_deriv.tuning.minimize import minimize
 from botorch_deriv.tuning.optimizer import Optimizer
-from botorch_deriv.tuning.space.parameters import Integer, Real
+from botorch_deriv.tuning.scipy_method import scipy_method
+from botorch_deriv.tuning.space.parameters import Categorical, Integer, Real
 
 __version__ = "0.1.0"  # pyproject.toml reads it from here.
 __all__ = [
+    "Categorical",
     "DerivEI",
     "DerivGP",
     "Ensemble",
@@ -68,6 +70,7 @@ __all__ = [
     "qLogAnalyticNoisyEI",
     "qLogDerivKG",
     "recommend",
+    "scipy_method",
     "suggest",
     "suggest_with_direction",
     "sync_free",

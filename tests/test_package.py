@@ -37,7 +37,9 @@ RELEASED = {
     "DerivGP": "train_X train_Y train_Yvar * train_dY train_dYvar directions covar_module "
     "mean_module input_transform outcome_transform ordinary_kriging separation",
     "Ensemble": "*",  # Its constructor is private.
-    "Optimizer": "bounds * acquisition hyperparameters noisy journal seed device",
+    "Optimizer": "bounds * acquisition hyperparameters noisy journal seed device constraints",
+    "Categorical": "choices *",
+    "scipy_method": "fun x0 args * jac hess hessp bounds constraints callback budget",
     "Real": "low high log *",
     "Integer": "low high log *",
     "TensorMaternKernel": "nu ard_num_dims *",
@@ -48,7 +50,7 @@ RELEASED = {
     "greedy_initial_conditions": "acq_function bounds q num_restarts raw_samples fixed_features "
     "options inequality_constraints equality_constraints * nonlinear_inequality_constraints",
     "minimize": "fun bounds * budget jac x0 batch_size acquisition noisy seed device progress "
-    "hyperparameters executor journal callback",
+    "hyperparameters executor journal callback args constraints",
     "qAnalyticEI": QEI,
     "qLogAnalyticEI": QEI,
     "suggest": "acq_function bounds q * seed",
@@ -72,7 +74,7 @@ RELEASED = {
     "fit_quadrature": "model bounds * grid num_nodes seed",
     "ExpectedLoss": "model bounds * best_f lookahead confidence method num_fantasies maximize",
     "OptunaSampler": "* acquisition hyperparameters noisy seed device independent_sampler "
-    "gradient_attr",
+    "gradient_attr constraints_func",
     "ax_strategy": "client gradients * acquisition acquisition_options seed",
     "register_with_ax": "*",
     "plot_convergence": "results * optimum ax",

@@ -11,6 +11,7 @@ NAMES = (
     "wu",
     "answers",
     "tuning",
+    "mixed",
     "further",
     "quadratic",
     "gpgo",

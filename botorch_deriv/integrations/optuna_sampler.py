@@ -2,7 +2,7 @@
 
 import threading
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -10,13 +10,17 @@ import numpy as np
 import torch
 from optuna.distributions import BaseDistribution
 from optuna.samplers import BaseSampler, RandomSampler
+from optuna.samplers._base import _process_constraints_after_trial
 from optuna.study import Study, StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
 from botorch_deriv.integrations.optuna_space import Axis, modelled_space
 from botorch_deriv.numerics.checks import checked_device
 from botorch_deriv.tuning.arrays import Array, as_array
+from botorch_deriv.tuning.constraints.expensive import ConstraintResults
+from botorch_deriv.tuning.constraints.limits import Limits
 from botorch_deriv.tuning.planner import Planner, Settings
+from botorch_deriv.tuning.record import Record
 from botorch_deriv.tuning.space.box import Space
 
 _RESERVED, _ENQUEUED = "botorch_deriv:point", "fixed_params"  # Among a trial's system attributes.
@@ -31,7 +35,8 @@ class OptunaSampler(BaseSampler):
     Store the gradient with `trial.set_user_attr("gradient", {name: partial})`, for any of the
     parameters. It is that of the returned value, in the parameters' own units, whatever their scale
     and the study's direction. Running trials are allowed for. Pruned ones count as the worst so
-    far. The sampler keeps away from where failed ones cluster.
+    far. The sampler keeps away from where failed ones cluster. It models the constraints that
+    trials set by `trial.set_constraint`, which are feasible at 0 or below.
 
     Args:
         acquisition: The policy that chooses points: "auto", "qei", "noisy-qei", "dkg",
@@ -44,13 +49,17 @@ class OptunaSampler(BaseSampler):
             data, which may take a second trial at the best point.
         seed: Makes a sequential study repeatable. None draws a fresh one.
         device: Where the model computes. The default is the CPU.
-        independent_sampler: Samples the first trial, categorical parameters, and any that many
-            trials lack or whose range keeps changing. None is Optuna's `RandomSampler`.
+        independent_sampler: Samples the first trial, and any parameter that many trials lack, whose
+            range keeps changing, or that has over 32 choices. None is Optuna's `RandomSampler`.
         gradient_attr: The name of the user attribute that holds the gradient.
+        constraints_func: As for Optuna's own samplers: takes a finished trial, and returns its
+            constraints' values, which are feasible at 0 or below.
 
     Example:
         >>> study = optuna.create_study(sampler=OptunaSampler(seed=0))
     """
+
+    _constraints_func: Any = None  # For samplers that were pickled without one.
 
     def __init__(
         self,
@@ -62,7 +71,13 @@ class OptunaSampler(BaseSampler):
         device: torch.device | str | None = None,
         independent_sampler: BaseSampler | None = None,
         gradient_attr: str = "gradient",
+        constraints_func: Callable[[FrozenTrial], Sequence[float]] | None = None,
     ) -> None:
+        if constraints_func is not None and not callable(constraints_func):
+            raise TypeError(
+                f"constraints_func must be a function of one trial, not {constraints_func!r:.80}."
+            )
+        self._constraints_func = constraints_func
         seed = int(np.random.default_rng().integers(2**32)) if seed is None else seed
         settings = Settings(acquisition, hyperparameters, noisy, seed, device)
         # A plain dict, since users pickle samplers and our private classes may move.
@@ -101,12 +116,14 @@ class OptunaSampler(BaseSampler):
         self._fallback.before_trial(study, trial)
 
     def after_trial(self, study: Study, trial: FrozenTrial, state: TrialState, values: Any) -> None:
+        if self._constraints_func is not None:
+            _process_constraints_after_trial(self._constraints_func, study, trial, state)
         self._fallback.after_trial(study, trial, state, values)
 
     def reseed_rng(self) -> None:
         self._fallback.reseed_rng()
 
-    def _reserve(self, study: Study, own: FrozenTrial, axes: dict[str, Axis]) -> dict[str, float]:
+    def _reserve(self, study: Study, own: FrozenTrial, axes: dict[str, Axis]) -> dict[str, Any]:
         """Choose a trial's point, and store it for others to see. Empty if none is left."""
         sign = -1.0 if study.direction == StudyDirection.MAXIMIZE else 1.0
         trials = _others(study, own, axes)
@@ -126,8 +143,9 @@ class OptunaSampler(BaseSampler):
     def _planner(self, trials: list[FrozenTrial], axes: dict[str, Axis], sign: float) -> Planner:
         """A new planner told these trials. The study is the only state, as processes share it."""
         space = Space({name: axis.parameter for name, axis in axes.items()})
-        planner = Planner(space, Settings(**self._settings))
         finished = [trial for trial in trials if trial.state.is_finished()]
+        limits, constraints = _constraints(finished, len(axes))
+        planner = Planner(space, Settings(**self._settings), limits=limits)
         X = space.points("x", _points(finished, axes))
         y, gradients = np.full(len(X), np.nan), np.full(X.shape, np.nan)
         for i, trial in enumerate(finished):
@@ -135,7 +153,9 @@ class OptunaSampler(BaseSampler):
                 y[i], gradients[i] = sign * trial.values[0], sign * self._gradient(trial, axes)
         pruned = [i for i, trial in enumerate(finished) if trial.state == TrialState.PRUNED]
         planner.diagnosis.has_warned = self._doubts_gradients
-        planner.tell(X, _with_worst(space, X, y, pruned), gradients)
+        rows = zip(X, _with_worst(space, X, y, pruned), gradients, constraints, strict=True)
+        no_direction = np.full(space.num_axes, np.nan)
+        planner.tell([Record.of(x, v, g, no_direction, None, constraints=c) for x, v, g, c in rows])
         planner.check_gradients()
         self._doubts_gradients = planner.diagnosis.has_warned
         planner.history.expect(_points([t for t in trials if not t.state.is_finished()], axes))
@@ -179,8 +199,22 @@ def _points(trials: Sequence[FrozenTrial], axes: dict[str, Axis]) -> Array:
         # A trial may have ended before suggesting some of its parameters, or may still be running.
         reserved, enqueued = (trial.system_attrs.get(key, {}) for key in (_RESERVED, _ENQUEUED))
         point = {**reserved, **enqueued, **trial.params}
-        rows.append([axis.number(point.get(name)) for name, axis in axes.items()])
+        rows.append(
+            [a.number(point[name]) if name in point else np.nan for name, a in axes.items()]
+        )
     return np.array(rows, dtype=np.float64).reshape(-1, len(axes))
+
+
+def _constraints(
+    trials: Sequence[FrozenTrial], d: int
+) -> tuple[list[Limits], list[ConstraintResults | None]]:
+    """Every constraint that any trial has set, as one vector, and each trial's values of it."""
+    given = [trial.constraints for trial in trials]
+    if not (keys := sorted({key for values in given for key in values})):
+        return [], [None] * len(trials)
+    limits = Limits("constraints", np.full(len(keys), -np.inf), np.zeros(len(keys)))
+    rows = as_array("constraints", [[values.get(key) for key in keys] for values in given])
+    return [limits], [ConstraintResults.of([row], np.full((len(keys), d), np.nan)) for row in rows]
 
 
 def _with_worst(space: Space, X: Array, y: Array, pruned: list[int]) -> Array:

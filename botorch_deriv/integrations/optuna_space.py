@@ -6,29 +6,42 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from optuna.distributions import BaseDistribution, FloatDistribution, IntDistribution
+from optuna.distributions import (
+    BaseDistribution,
+    CategoricalDistribution,
+    FloatDistribution,
+    IntDistribution,
+)
 from optuna.trial import FrozenTrial, TrialState
 
-from botorch_deriv.tuning.space.parameters import Integer, Real
+from botorch_deriv.tuning.space.parameters import Categorical, Integer, Parameter, Real
 
 _RECENT = 10  # These last trials show what the objective asks for now.
 _MOST_EDITS = 2  # A range that changes more often among them is computed, not edited.
+_MOST_CHOICES = 32  # Each is an input of the model.
 
 
 @dataclass(frozen=True)
 class Axis:
-    """A numeric distribution as one of our parameters. One with a step counts its steps."""
+    """A distribution as one of our parameters.
 
-    distribution: FloatDistribution | IntDistribution
-    parameter: Real | Integer
+    One with a step counts its steps. A categorical one numbers its choices, which may be anything.
+    """
+
+    distribution: FloatDistribution | IntDistribution | CategoricalDistribution
+    parameter: Parameter
     step: float | None
 
     @staticmethod
     def of(distribution: BaseDistribution) -> "Axis | None":
         """The axis of a distribution, or None if it cannot be modelled."""
-        if not isinstance(distribution, FloatDistribution | IntDistribution):
-            return None
         if distribution.single():
+            return None
+        if isinstance(distribution, CategoricalDistribution):
+            count = len(distribution.choices)
+            is_few = count <= _MOST_CHOICES
+            return Axis(distribution, Categorical(range(count)), None) if is_few else None
+        if not isinstance(distribution, FloatDistribution | IntDistribution):
             return None
         low, high, log = distribution.low, distribution.high, distribution.log
         try:
@@ -48,16 +61,20 @@ class Axis:
             return np.nan
         if not self.distribution._contains(number):
             return np.nan
-        return round((number - self.distribution.low) / self.step) if self.step else number
+        if isinstance(self.distribution, CategoricalDistribution) or not self.step:
+            return number
+        return round((number - self.distribution.low) / self.step)
 
-    def value(self, number: float) -> float:
+    def value(self, number: float) -> Any:
         """A position on this axis as Optuna's value."""
+        if isinstance(self.distribution, CategoricalDistribution):
+            return self.distribution.to_external_repr(number)
         low, high = self.distribution.low, self.distribution.high
         return min(low + number * self.step, high) if self.step else number
 
 
 def modelled_space(trials: Sequence[FrozenTrial]) -> dict[str, BaseDistribution]:
-    """The numeric parameters in use, with their latest ranges, less those too often absent.
+    """The parameters in use, with their latest ranges, less those too often absent.
 
     A trial informs the model only with a value for each of its parameters. So the commonest k are
     chosen, for the k that gives the largest table: k times the completed trials that have them all.

@@ -1,7 +1,7 @@
 """The best value of one or more runs, against the number of evaluations."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -9,18 +9,26 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from botorch_deriv.tuning.arrays import Array, as_array
+from botorch_deriv.tuning.arrays import Array, Mask, as_array
+from botorch_deriv.tuning.constraints.limits import TOLERANCE
+
+_MARKS: dict[str, Any] = {"s": 16, "linewidths": 0.8, "zorder": 3}
+_FAILURE_HEIGHT = 0.97  # As a share of the axes' height, since a failure has no value.
 
 
 def plot_convergence(results: Any, *, optimum: Any = None, ax: Axes | None = None) -> Axes:
-    """Draw the lowest value so far against the number of evaluations.
+    """Draw the lowest feasible value so far against the number of evaluations.
+
+    For a single run, a ring marks each evaluation that is infeasible or outside the bounds, and a
+    cross along the top marks each that failed.
 
     Args:
         results: A result of `minimize`, or its values in order, as a vector or a column. A list of
             those, or an array or tensor with a row for each, is drawn as its median and quartiles.
             A dict of any of these gives a labelled line for each.
         optimum: The true minimum, as a number or in an array or tensor. If given, the excess over
-            it is drawn on a log scale.
+            it is drawn on a log scale. An excess of 0 or less is drawn at a tenth of the least
+            positive one.
         ax: Where to draw. None makes a figure.
 
     Returns:
@@ -39,34 +47,80 @@ def plot_convergence(results: Any, *, optimum: Any = None, ax: Axes | None = Non
             "lowest value, or None."
         )
     ax = ax or plt.subplots(layout="constrained")[1]
+    bests = {
+        name: np.fmin.accumulate(np.where(runs.is_feasible, runs.y, np.nan), -1) - floor.item()
+        for name, runs in groups.items()
+    }
+    least = -np.inf if optimum is None else _least_regret([*bests.values()])
     for name, runs in groups.items():
-        runs = runs - floor.item()
-        best, counts = np.fmin.accumulate(runs, axis=-1), 1 + np.arange(runs.shape[-1])
-        low, middle, high = np.quantile(best, [0.25, 0.5, 0.75], axis=0)
+        best, counts = np.maximum(bests[name], least), 1 + np.arange(runs.y.shape[-1])
+        low, middle, high = _quartiles(best)
         (line,) = ax.step(counts, middle, where="post", label=name)
-        if len(runs) > 1:
+        if len(best) > 1:
             ax.fill_between(counts, low, high, step="post", color=line.get_color(), alpha=0.2, lw=0)
+        else:
+            heights = np.maximum(runs.y[0] - floor.item(), least)
+            _mark(ax, heights, runs.is_feasible[0], line.get_color())
     ax.set(xlabel="Evaluations", ylabel="Lowest value" if optimum is None else "Regret")
     if optimum is not None:
         ax.set_yscale("log")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    if is_named:
+    if ax.get_legend_handles_labels()[1]:
         ax.legend()
     return ax
 
 
-def _runs(results: Any) -> Array:
-    """A row of values for each run. Failures are NaN, and so are the ends of the shorter runs."""
+class _Runs(NamedTuple):
+    """A row for each run. Failures have a `y` of NaN, and so have the ends of the shorter runs."""
+
+    y: Array
+    is_feasible: Mask
+
+
+def _least_regret(regrets: list[Array]) -> float:
+    """Where to draw a run that has reached the optimum, which a log scale would otherwise hide."""
+    positive = np.concatenate([each[each > 0] for each in regrets])
+    return float(positive.min() / 10 if len(positive) else np.finfo(float).eps)
+
+
+def _quartiles(best: Array) -> Array:
+    """Over the runs. One with nothing feasible yet ranks last, and hides only the upper ones."""
+    ordered, places = np.sort(best, axis=0), (len(best) - 1) * np.array([0.25, 0.5, 0.75])
+    below, above = ordered[np.floor(places).astype(int)], ordered[np.ceil(places).astype(int)]
+    return below + (places % 1)[:, None] * (above - below)
+
+
+def _mark(ax: Axes, heights: Array, is_feasible: Mask, color: Any) -> None:
+    counts, has_failed = 1 + np.arange(len(heights)), np.isnan(heights)
+
+    def label(text: str) -> str | None:
+        return None if text in ax.get_legend_handles_labels()[1] else text
+
+    if (rows := ~is_feasible & ~has_failed).any():
+        style: dict[str, Any] = {"facecolors": "none", "edgecolors": color, **_MARKS}
+        ax.scatter(counts[rows], heights[rows], label=label("Infeasible"), **style)
+    if has_failed.any():
+        style = {"marker": "x", "color": color, "transform": ax.get_xaxis_transform(), **_MARKS}
+        top = np.full(has_failed.sum(), _FAILURE_HEIGHT)
+        ax.scatter(counts[has_failed], top, label=label("Failed"), **style)
+        ax.update_datalim(np.column_stack([counts, counts]), updatey=False)
+
+
+def _runs(results: Any) -> _Runs:
     if isinstance(results, np.ndarray | Tensor):
         results = results.tolist()
     # Entries of one number each are one run's values, as in BoTorch's `n x 1` outcomes.
     is_many = isinstance(results, list | tuple) and any(
         isinstance(each, Mapping) or _values(each).size != 1 for each in results
     )
-    rows = [_values(each) for each in (results if is_many else [results])]
+    runs = results if is_many else [results]
+    rows = [_values(each) for each in runs]
     if not (length := max(map(len, rows))):
         raise ValueError("results holds no evaluation. Pass what minimize returned.")
-    return np.array([np.pad(row, (0, length - len(row)), constant_values=np.nan) for row in rows])
+    y, violations = np.full((len(rows), length), np.nan), np.zeros((len(rows), length))
+    for i, (run, row) in enumerate(zip(runs, rows, strict=True)):
+        y[i, : len(row)], violations[i, : len(row)] = row, getattr(run, "violations", 0)
+    return _Runs(y, violations <= TOLERANCE)
 
 
 def _values(run: Any) -> Array:

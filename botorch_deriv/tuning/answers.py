@@ -7,10 +7,10 @@ from torch import Tensor
 
 from botorch_deriv.models.deriv_gp import DerivGP
 from botorch_deriv.models.ensemble import Ensemble
-from botorch_deriv.models.inspection import observed_points
 from botorch_deriv.optim.recommend import recommend
 from botorch_deriv.tuning.arrays import Array
-from botorch_deriv.tuning.history import History, best_first
+from botorch_deriv.tuning.constraints.limits import TOLERANCE
+from botorch_deriv.tuning.history import History
 from botorch_deriv.tuning.rules.legal_points import Guide, made_legal
 from botorch_deriv.tuning.surrogate.fit import Surrogate
 from botorch_deriv.tuning.surrogate.hyperparameters import integrated
@@ -27,29 +27,52 @@ _SHORT_RUN = 256  # In values and partials.
 
 def best_evaluation(history: History, is_noisy: bool) -> OptimizeResult:
     """The result with all its fields, as if the answer were the best evaluation."""
-    (x, fun), shown, successes = history.best, history.space.shown, history.successes
-    return OptimizeResult(
+    space, records, table = history.space, history.records, history.table()
+    (x, fun), best, shown = history.best, table.ranking()[:1], space.shown
+    X = np.reshape([record.x for record in records], (-1, space.num_inputs))
+    violations = np.full(len(X), np.inf)
+    violations[space.has_place(X)] = table.violations
+    result = OptimizeResult(
         x=shown(x),
         fun=fun,
-        fun_std=np.nan if is_noisy or not successes else 0.0,
+        fun_std=np.nan if is_noisy or not len(best) else 0.0,
+        jac=history.gradients[best[0]].copy() if len(best) else x.copy(),
+        maxcv=table.violations[best].item() if len(best) else np.nan,
         minima=[
             OptimizeResult(x=shown(history.X[i]), fun=history.y[i].item()) for i in _minima(history)
         ],
-        nfev=len(history),
-        X=shown(history.X),
-        y=history.y.copy(),
-        errors=[history.errors.get(index) for index in range(len(history))],
+        nfev=len(records),
+        X=shown(X),
+        y=np.array([record.y for record in records], np.float64),
+        violations=violations,
+        errors=[record.error for record in records],
         noisy=is_noisy,
-        success=successes > 0,
-        message=f"{len(history)} evaluations, of which {len(history) - successes} failed.",
+        success=bool(table.is_feasible[best].any()),
     )
+    result.message = _summary(result, bool(history.limits) or space.region is not None)
+    return result
+
+
+def _summary(result: OptimizeResult, is_constrained: bool) -> str:
+    has_value = np.isfinite(result.y)
+    text = f"{result.nfev} evaluations, of which {(~has_value).sum()} failed."
+    if outside := np.isinf(result.violations).sum():
+        text += f" {outside} lie outside the bounds."
+    if not is_constrained or np.isnan(result.fun):
+        return text
+    if result.success:
+        return f"{text} {(has_value & (result.violations <= TOLERANCE)).sum()} are feasible."
+    if np.isnan(result.maxcv):
+        return f"{text} None is known to be feasible, since constraint values are missing."
+    return f"{text} None is feasible. x is the least violating, by {result.maxcv:.3g}."
 
 
 def _minima(history: History) -> list[int]:
-    """The best evaluation, and then those at which descents have converged, from the lowest."""
+    """The best evaluation, and then the feasible ones where descents converged, from the lowest."""
+    table, found = history.table(), list[int]()
     ends = {each.centre.number for each in history.descents().all if each.status == "converged"}
-    U, found = history.space.to_cube(history.X), list[int]()
-    for i in best_first(history.y).tolist():
+    U, ends = table.U, {i for i in ends if table.is_feasible[i]}
+    for i in table.ranking().tolist():
         if not found or (i in ends and np.abs(U[found] - U[i]).max(-1).min() > _DISTINCT):
             found.append(i)
     return found
@@ -72,15 +95,23 @@ def noisy_answer(history: History, surrogate: Surrogate) -> tuple[Array, float, 
     """The answer in the user's units, the mean of an evaluation there, and its standard error.
 
     Far from the data the posterior mean can dip where f does not. So the answer is the best point
-    that is well enough known, on the line from the evaluation with the lowest upper confidence
-    bound to the mean's minimum.
+    that is well enough known, on the line from the feasible evaluation with the lowest upper
+    confidence bound to the mean's minimum. Only an evaluation is known to satisfy expensive
+    constraints, so with those the answer is that one.
     """
-    model, space = surrogate.model, history.space
-    U, end = observed_points(model), in_cube(model, space, predicted_best(history, surrogate))
+    model, space, ordinary = surrogate.model, history.space, surrogate.ordinary
+    starts = ordinary.U[ordinary.is_feasible]
+    U = surrogate.cube.new_tensor(starts if len(starts) else space.to_cube(history.best[0][None]))
     mean, std, _ = moments_at(model, U)
-    fractions = torch.linspace(0, 1, _PATH_POINTS, dtype=U.dtype, device=U.device).unsqueeze(-1)
-    path = U[(mean + _UPPER_BOUND_STDS * std).argmin()].lerp(end, fractions)
-    X = space.from_cube(path.cpu().numpy())
+    start = U[(mean + _UPPER_BOUND_STDS * std).argmin()]
+    if history.limits:
+        gaps = np.abs(history.table().U - start.cpu().numpy()).max(-1)
+        X = history.X[np.where(history.table().is_feasible, gaps, np.inf).argmin(), None]
+    else:
+        end = in_cube(model, space, predicted_best(history, surrogate))
+        fractions = torch.linspace(0, 1, _PATH_POINTS, dtype=U.dtype, device=U.device)
+        path = start.lerp(end, fractions.unsqueeze(-1)).cpu().numpy()
+        X = space.from_cube(path if space.region is None else space.region.nearest(path))
     mean, std, noise = moments_at(model, U := in_cube(model, space, X))
     # The lowest value is 0 on the model's scale. The median caps noise that outliers inflated.
     floor = -torch.minimum(_NOISE_STDS * noise, model._data.Y.median())
@@ -92,6 +123,13 @@ def noisy_answer(history: History, surrogate: Surrogate) -> tuple[Array, float, 
     estimate = mean[best].maximum(floor)
     error = std[best].maximum(_root_mean_square_error(model, U[best, None], estimate))
     return X[best], *surrogate.scale.expected(float(estimate), float(error), float(noise))
+
+
+def violation_at(history: History, x: Array) -> float:
+    """That of a noisy run's answer, which has been evaluated if there are expensive constraints."""
+    if not history.limits:
+        return history.space.violations(x[None]).item()
+    return float(np.nanmin(history.table().violations[(x == history.X).all(-1)]))
 
 
 def _root_mean_square_error(model: DerivGP, U: Tensor, estimate: Tensor) -> Tensor:

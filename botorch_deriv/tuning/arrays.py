@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from scipy.sparse import issparse
 
 Array = NDArray[np.float64]
 Mask = NDArray[np.bool_]
@@ -26,6 +27,8 @@ def _without_tensors(value: Any) -> Any:
         return value.tolist()
     if isinstance(value, list | tuple):
         return [_without_tensors(item) for item in value]
+    if issparse(value):
+        return _without_tensors(value.toarray())
     if np.iscomplexobj(value):
         raise TypeError("NumPy would drop the imaginary part.")
     return value

@@ -2,98 +2,46 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 
-from botorch_deriv.tuning.arrays import Array, Mask
+from botorch_deriv.tuning.arrays import Array
+from botorch_deriv.tuning.constraints.expensive import stacked
+from botorch_deriv.tuning.constraints.limits import TOLERANCE, Limits, Sides
 from botorch_deriv.tuning.descent.tracking import Descents
 from botorch_deriv.tuning.interrupts import uninterrupted
+from botorch_deriv.tuning.record import Record
 from botorch_deriv.tuning.space.box import Space
+from botorch_deriv.tuning.table import Table, best_first
+
+__all__ = ["History", "Record", "Table", "best_first"]
 
 # A told point this close to a pending one, in the unit cube, is that point after rounding.
 _SAME_POINT = 1e-3
-_FIRST_VALUES = 12
-
-
-@dataclass(frozen=True)
-class Record:
-    """One evaluation, in the user's units.
-
-    Attributes:
-        y: NaN if it failed.
-        gradient: d partials, with NaN for each unknown one.
-        direction: The direction in the unit cube whose derivative a directional rule keeps. NaN if
-            none was chosen.
-        error: Why the value or the gradient is missing.
-    """
-
-    x: Array
-    y: float
-    gradient: Array
-    direction: Array
-    error: str | None
-
-    @staticmethod
-    def of(x: Array, y: float, gradient: Array, direction: Array, error: str | None) -> "Record":
-        """A record in which any value or partial that is not finite is marked as missing."""
-        if not np.isfinite(y):
-            y, error = np.nan, error or f"The value was {y}."
-        gradient = np.where(np.isfinite(gradient) & np.isfinite(y), gradient, np.nan)
-        return Record(x, float(y), gradient, direction, error)
-
-
-def best_first(y: Array) -> NDArray[np.intp]:
-    """The indices of the evaluations that succeeded, from the best. The earlier wins a tie."""
-    return y.argsort(kind="stable")[: np.isfinite(y).sum()]
-
-
-@dataclass(frozen=True)
-class Table:
-    """Evaluations in the unit cube, in nearly the shapes that `DerivGP` takes.
-
-    Attributes:
-        U: `n x d` points.
-        y: n values, with NaN for a failure.
-        slopes: `n x d` partials, or `n x 1` directional derivatives. NaN if unknown.
-        directions: `n x 1 x d` for directional derivatives, and otherwise None.
-    """
-
-    U: Array
-    y: Array
-    slopes: Array
-    directions: Array | None
-
-    @property
-    def typical(self) -> float:
-        """The median of the first few values. Later ones cluster near the minimum."""
-        return 2 * float(np.median(self.y[np.isfinite(self.y)][:_FIRST_VALUES] / 2))  # No overflow.
-
-    def only(self, rows: Mask) -> "Table":
-        directions = None if self.directions is None else self.directions[rows]
-        return Table(self.U[rows], self.y[rows], self.slopes[rows], directions)
-
-    def successes(self) -> "Table":
-        return self.only(np.isfinite(self.y))
 
 
 class History:
     """The evaluations so far and the pending points, in the user's units.
 
     Attributes:
+        records: Every evaluation. The arrays, the table and `len` leave out any old result that
+            has no place on the cube's axes, which no model could use.
         X: `n x d` evaluated points, with their values in `y` and partials in `gradients`.
         pending: Points that have been asked for and not yet told.
-        errors: Why a value or a gradient is missing, by the evaluation's index.
         design_seed: The seed of the run's space-filling sequence.
+        limits: Those of each expensive constraint.
     """
 
-    def __init__(self, space: Space, design_seed: int) -> None:
-        self.space, self.design_seed = space, design_seed
+    def __init__(self, space: Space, design_seed: int, limits: Sequence[Limits] = ()) -> None:
+        self.space, self.design_seed, self.limits = space, design_seed, tuple(limits)
+        self.records: list[Record] = []
+        self._rows: list[Record] = []
         self.X = self.gradients = self.pending = np.empty((0, space.num_inputs))
         self._directions = self._pending_directions = np.empty((0, space.num_axes))
-        self.y = np.empty(0)
-        self.errors: dict[int, str] = {}
+        self.y = self._y_std = self._known_violations = np.empty(0)
+        self._gradient_stds = np.empty((0, space.num_inputs))
+        self._tables: dict[bool, Table] = {}
         self._descents = Descents(~space.integer_axes)
 
     def __len__(self) -> int:
@@ -105,8 +53,8 @@ class History:
 
     @property
     def best(self) -> tuple[Array, float]:
-        """The best evaluation's point and value, which are NaN until one succeeds."""
-        if not len(order := best_first(self.y)):
+        """The best evaluation's point and value, which are NaN until one in the box succeeds."""
+        if not len(order := self.table().ranking()):
             return np.full(self.space.num_inputs, np.nan), np.nan
         return self.X[order[0]], float(self.y[order[0]])
 
@@ -121,6 +69,14 @@ class History:
         counts, taken = Counter(map(tuple, self.taken)), self.taken
         retries = [i for i in np.flatnonzero(np.isnan(self.y)) if counts[tuple(taken[i])] == 1]
         return np.delete(taken, retries, axis=0)
+
+    @property
+    def unspent(self) -> float:
+        """How many points of the space are not spent."""
+        if (size := self.space.size) == np.inf:
+            return size
+        X = np.unique(self.spent, axis=0)
+        return max(0, size - int((self.space.violations(X) <= TOLERANCE).sum()))
 
     def expect(self, X: Array, directions: Array | None = None) -> None:
         """Mark points as pending, with the directions that were chosen for them, if any."""
@@ -137,49 +93,89 @@ class History:
 
     def add(self, records: Sequence[Record]) -> None:
         """Append evaluations, and drop the pending points that they answer."""
-        for number, record in enumerate(records, start=len(self)):
-            if record.error is not None:
-                self.errors[number] = record.error
+        X = np.reshape([record.x for record in records], (-1, self.space.num_inputs))
+        has_place = self.space.has_place(X)
+        rows = [record for record, is_kept in zip(records, has_place, strict=True) if is_kept]
+        violations = self.space.violations(X[has_place])  # First, since the user's code may raise.
+        for record in rows:
             if (index := self._pending_index(record.x)) is not None:
                 self.pending = np.delete(self.pending, index, axis=0)
                 self._pending_directions = np.delete(self._pending_directions, index, axis=0)
-        self.X = np.vstack([self.X, *(record.x for record in records)])
-        self.y = np.append(self.y, [record.y for record in records])
-        self.gradients = np.vstack([self.gradients, *(record.gradient for record in records)])
-        self._directions = np.vstack([self._directions, *(record.direction for record in records)])
+        self.records, self._rows = [*self.records, *records], [*self._rows, *rows]
+        self.X = np.vstack([self.X, X[has_place]])
+        self.y = np.append(self.y, [record.y for record in rows])
+        self.gradients = np.vstack([self.gradients, *(record.gradient for record in rows)])
+        self._y_std = np.append(self._y_std, [record.y_std for record in rows])
+        self._gradient_stds = np.vstack([self._gradient_stds, *(r.gradient_std for r in rows)])
+        self._directions = np.vstack([self._directions, *(record.direction for record in rows)])
+        self._known_violations = np.append(self._known_violations, violations)
+        self._tables = {}
 
     def known_partials(self) -> list[int]:
         """The cube's axes along which some derivative has been told."""
-        known = np.isfinite(self.space.gradients_to_cube(self.X, self.gradients))
-        return np.flatnonzero(known.any(0)).tolist()
+        return np.flatnonzero(np.isfinite(self.table().slopes).any(0)).tolist()
 
     def table(self, directional: bool = False) -> Table:
-        """The results in the unit cube, with whole gradients or with one derivative a point."""
-        U = self.space.to_cube(self.X)
-        gradients = self.space.gradients_to_cube(self.X, self.gradients)
-        if not directional:
-            return Table(U, self.y, gradients, None)
-        known = np.isfinite(gradients)
-        # Points that came with no direction take the known axes in turn.
-        turn = np.arange(len(U)) % np.maximum(known.sum(-1), 1)
-        axes = known.cumsum(-1) == 1 + turn[:, None]
-        directions = known * np.where(np.isnan(self._directions), axes, self._directions)
-        slopes = np.where(directions.any(-1), np.nansum(directions * gradients, -1), np.nan)
-        return Table(U, self.y, slopes[:, None], directions[:, None])
+        """The results in the unit cube, with whole gradients or with one derivative a point.
+
+        It is shared until the next `add`, so do not modify it.
+        """
+        if directional not in self._tables:
+            self._tables[directional] = self._directional_table() if directional else self._table()
+        return self._tables[directional]
 
     def descents(self) -> Descents:
         """The local descents that the evaluations make up. Each evaluation is read only once."""
         if (first := self._descents.count) < len(self):
-            X, y = self.X[first:], self.y[first:].tolist()
-            gradients = self.space.gradients_to_cube(X, self.gradients[first:])
+            table = self.table()
             with uninterrupted(), np.errstate(all="ignore"):
-                for row in zip(self.space.to_cube(X), y, gradients, strict=True):
-                    self._descents.add(*row)
+                for i in range(first, len(self)):
+                    if table.is_allowed[i]:  # Copies, since a view would keep the table alive.
+                        self._descents.add(
+                            table.U[i].copy(), table.y[i].item(), table.slopes[i].copy()
+                        )
+                    else:  # No descent may start or step there.
+                        self._descents.count += 1
         return self._descents
+
+    def _table(self) -> Table:
+        space, X, known = self.space, self.X, self._known_violations
+        results = [record.constraints for record in self._rows]
+        sizes, values, jacobians = stacked(results, self.limits, space.num_inputs)
+        margins = (sides := Sides.of(self.limits, sizes)).margins(values)
+        slopes = space.gradients_to_cube(X, self.gradients)
+        return Table(
+            space.to_cube(X),
+            self.y,
+            slopes,
+            None,
+            y_std=self._y_std,
+            slope_stds=space.gradients_to_cube(X, self._gradient_stds),
+            margins=margins,
+            margin_slopes=sides.slopes(space.jacobians_to_cube(X, jacobians)),
+            is_equality=sides.is_equality,
+            is_allowed=known <= TOLERANCE,
+            violations=np.where(
+                np.isinf(known), known, np.maximum(known, sides.violations(margins))
+            ),
+        )
+
+    def _directional_table(self) -> Table:
+        table = self.table()
+        known = np.isfinite(table.slopes)
+        # Points that came with no direction take the known axes in turn.
+        turn = np.arange(len(self)) % np.maximum(known.sum(-1), 1)
+        axes = known.cumsum(-1) == 1 + turn[:, None]
+        directions = known * np.where(np.isnan(self._directions), axes, self._directions)
+        slopes = np.nansum(directions * table.slopes, -1)
+        # The partials' noises are independent.
+        stds = np.hypot.reduce(np.where(directions == 0, 0, abs(directions) * table.slope_stds), -1)
+        slopes, stds = (np.where(directions.any(-1), a, np.nan)[:, None] for a in (slopes, stds))
+        return replace(table, slopes=slopes, slope_stds=stds, directions=directions[:, None])
 
     def _pending_index(self, x: Array) -> int | None:
         """Which pending point this is, if any. Reals may be rounded, but integers must match."""
-        if not len(self.pending):
+        if not (len(self.pending) and self.space.has_place(x[None])[0]):
             return None
         gaps = np.abs(self.space.to_cube(self.pending) - self.space.to_cube(x[None]))
         distance = np.where(self.space.integer_axes & (gaps > 0), np.inf, gaps).max(-1)

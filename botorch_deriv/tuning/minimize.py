@@ -1,31 +1,41 @@
 """A whole run in one call."""
 
+import inspect
 import os
+import warnings
 from collections.abc import Callable
 from concurrent.futures import Executor
 from contextlib import closing
 from typing import Any
 
+import numpy as np
 import torch
 from scipy.optimize import OptimizeResult
 from tqdm import tqdm
 
 from botorch_deriv.models.data.validation import MAX_ROWS
 from botorch_deriv.numerics.checks import check_count
+from botorch_deriv.tuning.arrays import Array
+from botorch_deriv.tuning.constraints.forms import parse
+from botorch_deriv.tuning.constraints.limits import TOLERANCE
+from botorch_deriv.tuning.constraints.region import restricted
 from botorch_deriv.tuning.execution.evaluators import Parallel, Serial
 from botorch_deriv.tuning.execution.objective import Objective
-from botorch_deriv.tuning.execution.run import Run
+from botorch_deriv.tuning.execution.run import INTERRUPTED, Run
 from botorch_deriv.tuning.planner import MAX_BATCH, Planner, Settings
-from botorch_deriv.tuning.space.box import Space, broadcast_bounds
+from botorch_deriv.tuning.space.bounds import broadcast_bounds
+from botorch_deriv.tuning.space.box import Space
 
 
 def minimize(
-    fun: Callable[[Any], Any],
+    fun: Callable[..., Any],
     bounds: Any,
     *,
     budget: int,
-    jac: bool | Callable[[Any], Any] = False,
+    jac: bool | Callable[..., Any] = False,
     x0: Any = None,
+    args: Any = (),
+    constraints: Any = (),
     batch_size: int = 1,
     acquisition: str = "auto",
     hyperparameters: str | None = None,
@@ -34,7 +44,7 @@ def minimize(
     device: torch.device | str | None = None,
     executor: Executor | None = None,
     journal: str | os.PathLike[str] | None = None,
-    callback: Callable[[OptimizeResult], Any] | None = None,
+    callback: Callable[..., Any] | None = None,
     progress: bool = True,
 ) -> OptimizeResult:
     """Minimise an expensive function, with or without its gradient.
@@ -44,14 +54,23 @@ def minimize(
     so far. Any error that ends the run carries that result as its attribute `result`.
 
     Args:
-        fun: Takes a point, and returns a number, or `(value, gradient)` if `jac` is True.
+        fun: Takes a point, and returns a number, or `(value, gradient)` if `jac` is True. To
+            report known noise, it returns a dict of `Optimizer.tell`'s arguments instead: "y", and
+            any of "grad", "y_std" and "grad_std".
         bounds: A list of parameters, for which a point is a NumPy vector, or a dict of named ones,
-            for which it is a dict. Each is a `Real`, an `Integer` or a `(low, high)` pair.
-            SciPy's `Bounds` will do for a list, and scalar ones are broadcast to `x0`.
+            for which it is a dict. Each is a `Real`, an `Integer`, a `Categorical` or a
+            `(low, high)` pair. SciPy's `Bounds` will do for a list, and scalar ones are broadcast
+            to `x0`.
         budget: The total number of evaluations, counting those in the journal. At most 10,000.
         jac: True, False, or a function that returns the gradient. That is a vector, with NaN for an
             unknown partial, or a dict of any of the partials, by name or position.
-        x0: A point, or a list of points, to evaluate first.
+        x0: A point, or a list of points, to evaluate first. One that breaks a known constraint is
+            moved to the nearest that does not, with a warning.
+        args: Further arguments of `fun` and `jac`, after the point.
+        constraints: SciPy's `LinearConstraint`, `NonlinearConstraint` or dict, or a list of them.
+            Linear ones, and those with `keep_feasible=True`, are known: they are called freely, and
+            hold at every evaluated point. Any other is expensive. It is called once an evaluation,
+            straight after `fun`, and so is its `jac` if that is a function.
         batch_size: How many points to choose at once or to keep running, at most 1,024.
         acquisition: The policy that chooses points: "auto", "qei", "noisy-qei", "dkg",
             "directional", "deriv-ei", "gpgo", "constant-liar", "liar-mix" or "kriging-believer".
@@ -65,46 +84,86 @@ def minimize(
         device: Where the model computes. The default is the CPU.
         executor: Evaluates `batch_size` points in parallel. Any `concurrent.futures` executor, or a
             Dask `Client`. It is left running. None evaluates in the calling thread.
-        journal: The path of a JSON Lines file that keeps each result. The same call resumes it.
+        journal: The path of a JSON Lines file that keeps each result. The same call resumes it,
+            and so does one with other ranges, with a warning.
         callback: Called after each evaluation with the result so far, whose `x` is the best
-            observation. It ends the run by returning True or raising `StopIteration`.
+            observation. It ends the run by returning True or raising `StopIteration`. As in SciPy,
+            its parameter may be a keyword-only `intermediate_result`.
         progress: Whether to show a progress bar.
 
     Returns:
         SciPy's `OptimizeResult`. `x` and `fun` are the answer, and `fun_std` is the standard error
         of `fun`, or 0 without noise. `X`, `y` and `errors` hold each of the `nfev` evaluations'
-        point, value (NaN if it failed) and reason for failing. `noisy` says whether the run was
-        treated as noisy, and `success` whether any evaluation succeeded. `minima` lists the
-        distinct minima that were found, each with its `x` and `fun`, and the answer first.
+        point, value (NaN if it failed) and reason for failing, and `violations` its largest
+        violation of a constraint. The answer's is `maxcv`, and its gradient, if evaluated, is
+        `jac`. `noisy` says whether the run was treated as noisy, and `success` whether any
+        evaluation succeeded and was feasible. If none was, the answer is the least violating.
+        `minima` lists the distinct minima that were found, each with its `x` and `fun`, and the
+        answer first.
 
     Raises:
         RuntimeError: If the first ten evaluations all fail, or all of a smaller budget.
+        ValueError: If no point satisfies the known constraints. Nothing has been evaluated.
 
     Example:
         >>> result = minimize(lambda x: (x @ x, 2 * x), [(-1, 2)] * 3, budget=20, jac=True)
     """
-    space = Space(broadcast_bounds(bounds, x0))
-    objective = Objective(fun, jac, space)
+    box = Space(broadcast_bounds(bounds, x0))
+    known, expensive = parse(constraints, box)
+    # Workers get the box alone, so known constraints need not be picklable.
+    objective = Objective(fun, jac, box, args if isinstance(args, tuple) else (args,), expensive)
     evaluator = Serial(objective) if executor is None else Parallel(objective, executor)
     check_count("budget", budget, most=MAX_ROWS)
     check_count("batch_size", batch_size, most=MAX_BATCH)
-    starts = space.points("x0", [] if x0 is None else x0)
+    starts = box.points("x0", [] if x0 is None else x0)
     if len(starts) > budget:
         raise ValueError(f"x0 has {len(starts)} points, but budget is {budget}. Raise the budget.")
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of one result, not {callback!r:.80}.")
     settings = Settings(acquisition, hyperparameters, noisy, seed, device)
-    with closing(Planner(space, settings, journal)) as planner:
-        done = min(budget, len(planner.history))
+    space = restricted(box, known)
+    starts, limits = _feasible_starts(starts, space), [each.limits for each in expensive]
+    with closing(Planner(space, settings, journal, limits)) as planner:
+        done = min(budget, len(planner.history.records))
         try:
             with tqdm(total=budget, initial=done, unit="evaluation", disable=not progress) as bar:
-                run = Run(planner, evaluator, budget, batch_size, callback, bar)
+                run = Run(planner, evaluator, budget, batch_size, _by_position(callback), bar)
                 run.go(starts)
             result, ending = planner.result(), run.ending
         except KeyboardInterrupt:
-            result, ending = planner.best_so_far(), "Interrupted."
+            result, ending = planner.best_so_far(), INTERRUPTED
         except BaseException as error:
             vars(error).setdefault("result", planner.best_so_far())
             raise
     result.message = f"{ending} {result.message}".strip()
     return result
+
+
+def takes_intermediate_result(callback: Callable[..., Any]) -> bool:
+    """Whether a callback has SciPy's newer signature, which is called by keyword."""
+    try:
+        parameters = inspect.signature(callback).parameters
+    except (TypeError, ValueError):  # Some built-in functions have none.
+        return False
+    only = parameters.get("intermediate_result") if len(parameters) == 1 else None
+    return only is not None and only.kind in (only.POSITIONAL_OR_KEYWORD, only.KEYWORD_ONLY)
+
+
+def _by_position(callback: Callable[..., Any] | None) -> Callable[[OptimizeResult], Any] | None:
+    if callback is not None and takes_intermediate_result(callback):
+        return lambda result: callback(intermediate_result=result)
+    return callback
+
+
+def _feasible_starts(starts: Array, space: Space) -> Array:
+    """SciPy's programs may start anywhere, but `fun` may rely on a known constraint."""
+    if space.region is None or (is_kept := space.violations(starts) <= TOLERANCE).all():
+        return starts
+    moved = space.from_cube(space.region.nearest(space.to_cube(starts)))
+    warnings.warn(
+        f"x0 breaks a known constraint at {space.shown(starts[~is_kept][0])}. The nearest feasible "
+        f"point is evaluated instead: {space.shown(moved[~is_kept][0])}.",
+        RuntimeWarning,
+        stacklevel=3,
+    )
+    return np.where(is_kept[:, None], starts, moved)

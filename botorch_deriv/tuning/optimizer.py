@@ -1,13 +1,19 @@
 """The ask-and-tell interface."""
 
 import os
+import warnings
 from typing import Any, Self
 
+import numpy as np
 import torch
 from scipy.optimize import OptimizeResult
 
-from botorch_deriv.tuning.arrays import as_array
+from botorch_deriv.tuning.arrays import Array, as_array
+from botorch_deriv.tuning.constraints.expensive import told_results
+from botorch_deriv.tuning.constraints.forms import parse
+from botorch_deriv.tuning.constraints.region import restricted
 from botorch_deriv.tuning.planner import Planner, Settings
+from botorch_deriv.tuning.record import Record, checked_stds
 from botorch_deriv.tuning.space.box import Space
 
 
@@ -20,8 +26,12 @@ class Optimizer:
 
     Args:
         bounds: A list of parameters, whose points are NumPy vectors, or a dict of named ones, whose
-            points are dicts. Each is a `Real`, an `Integer` or a `(low, high)` pair. SciPy's
-            `Bounds` will do for a list.
+            points are dicts. Each is a `Real`, an `Integer`, a `Categorical` or a `(low, high)`
+            pair. SciPy's `Bounds` will do for a list.
+        constraints: SciPy's `LinearConstraint`, `NonlinearConstraint` or dict, or a list of them.
+            Linear ones, and those with `keep_feasible=True`, are known: they are called freely, and
+            hold at every point that is asked for. Any other is expensive. It is never called, so
+            its function may be None, and you `tell` its values.
         acquisition: The policy that chooses points. "qei" is analytic qEI, and "dkg" is d-KG.
             "auto" finds basins by qEI, and descends them by their gradients if there is no noise.
             Once noise hides any further improvement near the best point, it shares the points
@@ -52,6 +62,7 @@ class Optimizer:
         self,
         bounds: Any,
         *,
+        constraints: Any = (),
         acquisition: str = "auto",
         hyperparameters: str | None = None,
         noisy: bool | None = None,
@@ -59,9 +70,10 @@ class Optimizer:
         seed: int | None = None,
         device: torch.device | str | None = None,
     ) -> None:
-        self._space = Space(bounds)
+        known, expensive = parse(constraints, box := Space(bounds), calls_expensive=False)
         settings = Settings(acquisition, hyperparameters, noisy, seed, device)
-        self._planner = Planner(self._space, settings, journal)
+        self._space, limits = restricted(box, known), [each.limits for each in expensive]
+        self._planner = Planner(self._space, settings, journal, limits)
 
     def ask(self, n: int = 1) -> Any:
         """Choose points to evaluate. They are pending, and later asks allow for them, until told.
@@ -75,25 +87,64 @@ class Optimizer:
         """
         return self._space.shown(self._planner.ask(n))
 
-    def tell(self, x: Any, y: Any, grad: Any = None, *, error: str | None = None) -> None:
+    def tell(
+        self,
+        x: Any,
+        y: Any,
+        grad: Any = None,
+        *,
+        error: str | None = None,
+        y_std: Any = None,
+        grad_std: Any = None,
+        constraint_values: Any = None,
+        constraint_grads: Any = None,
+    ) -> None:
         """Record one result, or one for each of a list of points. A refused call records nothing.
 
         Args:
-            x: A point inside the bounds, or a list of them.
+            x: A point, or a list of them. One outside the bounds informs the model, but is never
+                the answer.
             y: The value, or one for each. NaN, an infinity or None marks a failed evaluation.
             grad: The partials with respect to the parameters as they are given, whatever their
                 scales. It is shaped like `x`, with NaN for an unknown one, or is a dict of any of
                 them, by name or position.
             error: Why the evaluation failed, to be kept with it.
+            y_std: The standard deviation of the noise in `y`: one number, or one for each point,
+                with NaN if it is unknown. A positive one makes the run noisy, unless `noisy=False`.
+            grad_std: The same for the partials: one number, or shaped like `grad`.
+            constraint_values: What each expensive constraint's function gave, in their order: a
+                list of numbers and vectors, or one vector of them all. For a list of points, one
+                such for each. It is needed unless the evaluation failed. NaN marks an unknown one.
+            constraint_grads: Their Jacobians, arranged likewise, with a row like `grad` for each
+                component, or None for a constraint that has none.
         """
-        X, values = self._space.points("x", x), as_array("y", y).reshape(-1)
+        X, values = self._space.points("x", x, anywhere=True), as_array("y", y).reshape(-1)
         if len(values) != len(X):
             raise ValueError(
                 f"y has {values.size} values, but x has {len(X)} points. Give one for each."
             )
-        gradients = self._space.gradients("grad", grad, len(X))
-        self._planner.tell(X, values, gradients, None if error is None else str(error))
-        self._planner.check_gradients()
+        space, planner, count = self._space, self._planner, len(X)
+        gradients, limits = space.gradients("grad", grad, count), planner.history.limits
+        stds = checked_stds(y_std, grad_std, count, space)
+        if limits and constraint_values is None and np.isfinite(values).any():
+            raise ValueError(
+                "constraint_values is missing, and this Optimizer has expensive constraints. Give "
+                "their values at x, or NaN if they are unknown."
+            )
+        sizes = planner.constraint_sizes
+        results = told_results(constraint_values, constraint_grads, count, limits, sizes, space)
+        self._warn_of_other_choices(X)
+        reason = None if error is None else str(error)
+        records = [
+            Record.of(point, value, gradient, planner.history.direction_of(point), reason, *rest)
+            for point, value, gradient, *rest in zip(
+                X, values, gradients, *stds, results, strict=True
+            )
+        ]
+        for each in results:
+            planner.settle_sizes(each)
+        planner.tell(records)
+        planner.check_gradients()
 
     def result(self) -> OptimizeResult:
         """The answer as `x`, `fun` and `fun_std`, with `nfev` and the history `X` and `y`.
@@ -105,6 +156,10 @@ class Optimizer:
 
         `minima` lists the distinct minima that were found, each with its own `x` and `fun`. The
         answer comes first. The others, from the lowest, are where descents have converged.
+
+        With constraints, the answer is the best feasible evaluation, or else the least violating,
+        and then `success` is False. `maxcv` is its largest violation, and `violations` has each
+        evaluation's: NaN if it is unknown, and infinite outside the bounds.
 
         Failed evaluations are NaN in `y`, and `errors` lists each one's reason, or None. Until one
         succeeds, `x` and `fun` are NaN, and `success` is False.
@@ -120,3 +175,14 @@ class Optimizer:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+    def _warn_of_other_choices(self, X: Array) -> None:
+        """An old result may hold a choice that has since been dropped, but a slip is as likely."""
+        space = self._space
+        for row, index in np.argwhere(space.is_categorical & (space.high < X))[:1]:
+            warnings.warn(
+                f"x has the choice {space.plain(X[row])[index]!r}, which {space.parameters[index]} "
+                "does not offer. The result is kept, but is not modelled. Check its spelling.",
+                RuntimeWarning,
+                stacklevel=3,
+            )

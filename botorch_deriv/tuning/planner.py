@@ -14,17 +14,21 @@ from botorch_deriv.models.data.validation import MAX_ROWS
 from botorch_deriv.models.deriv_gp import DerivGP
 from botorch_deriv.numerics.checks import check_count, checked_device
 from botorch_deriv.numerics.device import own_seeds
-from botorch_deriv.tuning.answers import best_evaluation, noisy_answer, predicted_best
+from botorch_deriv.tuning.answers import best_evaluation, noisy_answer, predicted_best, violation_at
 from botorch_deriv.tuning.arrays import Array
+from botorch_deriv.tuning.constraints.expensive import ConstraintResults, settled_sizes
+from botorch_deriv.tuning.constraints.limits import Limits
 from botorch_deriv.tuning.diagnosis.noise import looks_noisy
 from botorch_deriv.tuning.diagnosis.probes import Diagnosis
-from botorch_deriv.tuning.history import History, Record
+from botorch_deriv.tuning.history import History
 from botorch_deriv.tuning.interrupts import uninterrupted
 from botorch_deriv.tuning.journal.file import Journal
+from botorch_deriv.tuning.journal.problem import Problem
+from botorch_deriv.tuning.record import Record
 from botorch_deriv.tuning.rules.base import Proposal
 from botorch_deriv.tuning.rules.registry import RULES
 from botorch_deriv.tuning.space.box import Space
-from botorch_deriv.tuning.space.design import design, design_size
+from botorch_deriv.tuning.space.design import design, design_size, within_region
 from botorch_deriv.tuning.surrogate.fit import Surrogate, fit_surrogate
 from botorch_deriv.tuning.surrogate.hyperparameters import HYPERPARAMETERS
 
@@ -59,22 +63,34 @@ class Planner:
     """Keeps a run's history, fits its surrogate, and asks its rule for points.
 
     Points are rows of an array, in the user's units, and have been checked.
+
+    Attributes:
+        constraint_sizes: Each expensive constraint's number of components, once that is known.
     """
 
     def __init__(
-        self, space: Space, settings: Settings, journal: str | os.PathLike[str] | None = None
+        self,
+        space: Space,
+        settings: Settings,
+        journal: str | os.PathLike[str] | None = None,
+        limits: Sequence[Limits] = (),
     ) -> None:
         self._rule, self._device = RULES[settings.acquisition], checked_device(settings.device)
         self._method = settings.hyperparameters or self._rule.hyperparameters
         self._last_model: DerivGP | None = None
         self._has_chosen = False
-        self._journal = None if journal is None else Journal(journal, space)
+        self._journal = None if journal is None else Journal(journal, Problem(space, limits))
         seed = self._journal.seed if self._journal and settings.seed is None else settings.seed
         self._entropy = int(np.random.SeedSequence(seed).entropy)  # type: ignore[arg-type]
-        self.space, self.history = space, History(space, self._seed(0))
-        self.history.add(self._journal.records if self._journal else ())
+        self.space, self.history = space, History(space, self._seed(0), limits)
+        self.constraint_sizes = [each.size for each in limits]
         declared_noisy = None if settings.noisy is None else bool(settings.noisy)
         self.diagnosis = Diagnosis(self.history, declared_noisy)
+        try:
+            self.add(self._journal.records if self._journal else ())
+        except BaseException:
+            self.close()
+            raise
 
     def ask(self, n: int) -> Array:
         """n points, which become pending. There are fewer only if a finite space is used up."""
@@ -87,14 +103,22 @@ class Planner:
                 "Tell the best points to a new Optimizer."
             )
         has_exact_gradients = bool(history.known_partials()) and not is_noisy
-        if count < design_size(space.num_axes, has_exact_gradients) or history.successes < 2:
+        if count < design_size(space.num_axes, has_exact_gradients) or not self._can_model:
             history.expect(X := design(space, history.taken, n, history.design_seed, is_noisy))
             return X
         with self._computing(count):
             X, directions = self._choose(n, is_noisy)
-        history.expect(X, directions)
+        X = within_region(space, X, history.taken, history.design_seed, is_noisy)
+        X = X[is_found := np.isfinite(X).all(-1)]
+        history.expect(X, None if directions is None else directions[is_found])
         self._has_chosen = True
         return X
+
+    @property
+    def _can_model(self) -> bool:
+        """Whether there are values to fit, and one to improve on. Old ones may all be outside."""
+        table = self.history.table()
+        return self.history.successes > 1 and bool(table.is_allowed[np.isfinite(table.y)].any())
 
     def _choose(self, n: int, is_noisy: bool) -> Proposal:
         """Probes come first, then the rule's local points, and then its surrogate's."""
@@ -103,7 +127,7 @@ class Planner:
         surrogate = self._fit(is_noisy) if len(local) < n else None
         probes = self.diagnosis.probes(None if surrogate is None else surrogate.model)
         first = np.vstack([probes, local])[:n]
-        unspent = np.inf if is_noisy else space.size - len(set(map(tuple, history.spent)))
+        unspent = np.inf if is_noisy else history.unspent
         if surrogate is None or not (n := int(min(n - len(first), unspent))):
             return Proposal(first)
         surrogate = surrogate.integrated(self._method, self._last_model)
@@ -122,21 +146,33 @@ class Planner:
     def ask_last(self) -> Array:
         """The posterior mean's minimum if that is new and there is no noise, and else `ask(1)`."""
         history = self.history
-        if history.successes > 1 and not self.diagnosis.is_noisy:
+        if self._can_model and not self.diagnosis.is_noisy:
             with self._computing(len(history)):
                 surrogate = self._fit(False).integrated(self._method, self._last_model)
                 X = predicted_best(history, surrogate)
-            if not (history.taken == X).all(-1).any():
+            X = within_region(self.space, X, history.taken, history.design_seed, may_repeat=False)
+            if np.isfinite(X).all() and not (history.taken == X).all(-1).any():
                 return X
         return self.ask(1)
 
-    def tell(self, X: Array, y: Array, gradients: Array, error: str | None = None) -> None:
+    def tell(self, records: Sequence[Record]) -> None:
         """Save results and add them to the history, with no Ctrl-C between the two."""
-        rows = zip(X, y, gradients, strict=True)
-        records = [Record.of(*row, self.history.direction_of(row[0]), error) for row in rows]
         with uninterrupted():
             self.save(records)
-            self.history.add(records)
+            self.add(records)
+
+    def add(self, records: Sequence[Record]) -> None:
+        """Add saved results to the history. Known noise settles whether the run is noisy."""
+        self.history.add(records)
+        if self.diagnosis.declared_noisy is None and any(record.y_std > 0 for record in records):
+            self.diagnosis.declared_noisy = True
+
+    def settle_sizes(self, results: ConstraintResults | None) -> None:
+        """Hold each expensive constraint to the size of its first result since the run opened."""
+        if results is not None and results.known_sizes != self.constraint_sizes:
+            earlier = [record.constraints for record in self.history.records]
+            sizes = settled_sizes(self.constraint_sizes, results, self.history.limits, earlier)
+            self.constraint_sizes = sizes
 
     def save(self, records: Sequence[Record]) -> None:
         """Write to the journal, if there is one. Any thread may call this."""
@@ -157,6 +193,7 @@ class Planner:
         history, result, is_noisy = self.history, self.best_so_far(), self.diagnosis.is_noisy
         if (
             history.successes < 2
+            or not result.success
             or is_noisy is False
             or (not is_noisy and self.diagnosis.looks_exact)
         ):
@@ -167,6 +204,7 @@ class Planner:
                 surrogate = surrogate.integrated(self._method, self._last_model)
                 x, fun, fun_std = noisy_answer(history, surrogate)
                 result.update(x=self.space.shown(x), fun=fun, fun_std=fun_std)
+                result.update(jac=np.full_like(x, np.nan), maxcv=violation_at(history, x))
                 result.minima = [OptimizeResult(x=self.space.shown(x), fun=fun)]
                 if outliers := history.successes - len(surrogate.ordinary.y):
                     result.message += f" The answer leaves out {outliers} as outliers."

@@ -60,16 +60,16 @@ def test_both_directions_use_the_gradient_on_log_and_stepped_scales(histories):
     np.testing.assert_allclose(history.gradients[:, 0], 0.25 * (history.X[:, 0] - 6))
 
 
-def test_categoricals_and_conditional_parameters_fall_back(histories):
+def test_categoricals_are_modelled_and_conditional_parameters_fall_back(histories):
     def mixed(trial):
-        trial.suggest_categorical("kind", ["a", "b"])
+        kind = trial.suggest_categorical("kind", ["a", None])
         if trial.number % 3 == 1:
             trial.suggest_int("extra", 1, 5)
-        return objective(trial)
+        return objective(trial) + 3 * (kind == "a")
 
-    study = study_of(mixed, 9)
-    assert {trial.params["kind"] for trial in study.trials} == {"a", "b"}
-    assert histories[-1].space.names == ("mix", "rate")
+    study = study_of(mixed, 12)
+    assert histories[-1].space.names == ("kind", "mix", "rate")
+    assert histories[-1].X[:, 0].tolist() == [t.params["kind"] is None for t in study.trials[:-1]]
     assert study.best_value < 0.01
 
 
@@ -97,6 +97,36 @@ def study_with(*rows):
         ending = {"state": end} if isinstance(end, TrialState) else {"value": end}
         study.add_trial(create_trial(params={"x": x}, distributions=LINE, **ending))
     return study
+
+
+@pytest.mark.parametrize("is_set_by_trial", [True, False])
+def test_constraints_reach_the_history_and_optunas_best_trial(told, is_set_by_trial):
+    def excesses(trial):
+        return [0.5 - trial.params["x"], trial.params["y"] - 2]
+
+    def constrained(trial):
+        value = plane(trial)
+        for key, excess in zip("ab", excesses(trial), strict=True) if is_set_by_trial else ():
+            trial.set_constraint(key, excess)
+        return value
+
+    sampler = OptunaSampler(seed=0, constraints_func=None if is_set_by_trial else excesses)
+    study = optuna.create_study(sampler=sampler)
+    study.optimize(constrained, n_trials=8)
+    study.ask(dict.fromkeys("xy", LINE["x"]))
+    history = told[-1]
+    np.testing.assert_allclose(history.table().margins, history.X * [1, -1] + [-0.5, 2])
+    assert history.best[1] == study.best_value > history.y.min()
+
+
+def test_a_missing_parameter_is_not_the_choice_none(told):
+    def hasty(trial):
+        return (
+            0 if trial.number == 0 else len(trial.suggest_categorical("k", [None, "a", "b"]) or "")
+        )
+
+    study_of(hasty, 3)
+    assert len(told[-1]) == 1
 
 
 def test_hyperbands_brackets_share_one_history(told):

@@ -116,3 +116,23 @@ def test_what_cannot_be_drawn_is_refused():
         with pytest.raises(ValueError, match="optimum"):
             plot_convergence([1, 2], optimum=optimum)
     assert plt.get_fignums() == []
+
+
+def test_infeasible_and_failed_evaluations_are_marked_and_never_the_lowest():
+    y, violations = np.array([1, 5, np.nan, 2, 0, 4]), np.array([0.1, 0, 0, np.nan, np.inf, 1e-9])
+    ax = plot_convergence(OptimizeResult(y=y, violations=violations, nfev=6))
+    np.testing.assert_equal(ax.lines[0].get_ydata(), [np.nan, 5, 5, 5, 5, 4])
+    infeasible, failed = (marks.get_offsets().tolist() for marks in ax.collections)
+    assert (infeasible, failed[0][0], len(failed)) == ([[1, 1], [4, 2], [5, 0]], 3, 1)
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["Infeasible", "Failed"]
+
+
+def test_a_run_with_nothing_feasible_does_not_hide_the_median():
+    never = OptimizeResult(y=np.zeros(2), violations=np.ones(2), nfev=2)
+    (line,) = plot_convergence([never, [4, 3], [6, 1]]).lines
+    assert line.get_ydata().tolist() == [6, 3]
+
+
+def test_a_regret_of_zero_stays_on_the_log_scale():
+    (line,) = plot_convergence([11, 2, 1, 0.99], optimum=1).lines
+    assert line.get_ydata().tolist() == [10, 1, 0.1, 0.1]

@@ -49,3 +49,7 @@ def kills_its_worker_once(folder, x):
 
 def off_centre(x):
     return float((x[0] - 0.3) ** 2 + (x[1] - 0.6) ** 2)
+
+
+def process_id(x):
+    return os.getpid()

@@ -80,7 +80,7 @@ def test_there_is_no_best_until_an_evaluation_succeeds():
     ("arguments", "message"),
     [
         (([1, 1, 1], 0), "x must be one point"),
-        (([1, 3], 0), "outside"),
+        (([1, np.inf], 0), "may be missing"),
         (([[1, 1], [0, 0]], 0), "y has 1 values"),
         (([1, 1], "low"), "y must be real numbers"),
         (([1, 1], 0, [1, 2, 3]), "grad has shape"),

@@ -12,8 +12,8 @@ from typing import Any
 
 from botorch_deriv.tuning.arrays import Array
 from botorch_deriv.tuning.execution.objective import Objective, Outcome
-from botorch_deriv.tuning.history import Record
 from botorch_deriv.tuning.interrupts import uninterrupted
+from botorch_deriv.tuning.record import Record
 
 _WAKE_SECONDS = 0.5  # An untimed wait is deaf to Ctrl-C on some systems.
 

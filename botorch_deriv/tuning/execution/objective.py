@@ -1,13 +1,23 @@
 """Calling the user's function, in SciPy's conventions."""
 
 import traceback
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from botorch_deriv.tuning.arrays import Array, as_array
+from botorch_deriv.tuning.arrays import Array
+from botorch_deriv.tuning.constraints.expensive import ConstraintResults
+from botorch_deriv.tuning.constraints.forms import Nonlinear
+from botorch_deriv.tuning.execution.returns import (
+    MisuseError,
+    gradient_of,
+    named_parts,
+    reading,
+    value_of,
+)
+from botorch_deriv.tuning.record import checked_stds
 from botorch_deriv.tuning.space.box import Space
 
 _LONGEST_REASON = 2000
@@ -19,13 +29,16 @@ class Outcome:
 
     Attributes:
         error: Why the value or the gradient is missing, if one is.
-        is_misuse: Whether the error is that `fun` or `jac` returned the wrong type or shape.
+        is_misuse: Whether the error is that a function returned the wrong type or shape.
     """
 
     value: float = np.nan
     gradient: Array | None = None
     error: BaseException | None = None
     is_misuse: bool = False
+    y_std: float = np.nan
+    gradient_std: Array | None = None
+    constraints: ConstraintResults | None = None
 
     @property
     def has_raised(self) -> bool:
@@ -46,16 +59,22 @@ class Outcome:
         error = self.error
         if error is not None and not self.is_misuse:
             error = _RemoteError(self.reason, "".join(traceback.format_exception(error)))
-        return Outcome, (self.value, self.gradient, error, self.is_misuse)
+        return Outcome, tuple(vars(replace(self, error=error)).values())
 
 
 @dataclass(frozen=True)
 class Objective:
-    """`fun` and `jac`, as one function that returns its errors and does not raise them."""
+    """`fun`, `jac` and the expensive constraints, as one function that returns its errors.
 
-    fun: Callable[[Any], Any]
-    jac: bool | Callable[[Any], Any] | None
+    The values come first, and if any fails the evaluation has failed. The derivatives follow, and
+    one that fails leaves what came before it.
+    """
+
+    fun: Callable[..., Any]
+    jac: bool | Callable[..., Any] | None
     space: Space
+    args: tuple[Any, ...] = ()
+    constraints: Sequence[Nonlinear] = ()
 
     def __post_init__(self) -> None:
         if not callable(self.fun):
@@ -68,37 +87,51 @@ class Objective:
 
     def __call__(self, x: Array, ticket: object = None) -> Outcome:
         """Evaluate at x. A unique ticket stops Dask from answering a repeat from its cache."""
-        value = np.nan
+        outcome = Outcome()
         try:
-            returned, gradient = self.fun(self.space.shown(x)), None
-            if self.jac and not callable(self.jac) and not _is_failure(returned):
-                returned, gradient = _pair(returned)
-            value = _value(returned)
-            if not np.isfinite(value):
-                return Outcome(error=ValueError(f"fun returned {returned}."))
+            is_pair = bool(self.jac) and not callable(self.jac)
+            parts = named_parts(self.fun(self.space.shown(x), *self.args), is_pair)
+            if not np.isfinite(value := value_of(parts["y"])):
+                return Outcome(error=ValueError(f"fun returned {parts['y']}."))
+            with reading("fun: "):
+                stds = checked_stds(parts.get("y_std"), parts.get("grad_std"), 1, self.space)
+            values = []
+            for constraint in self.constraints:
+                returned = constraint.fun(self.space.shown(x), *constraint.args)
+                with reading():
+                    values.append(constraint.values(returned))
+                if not np.isfinite(values[-1]).all():
+                    return Outcome(
+                        error=ValueError(f"{constraint.limits.name} returned {returned}.")
+                    )
+            jacobians = [np.full((len(each), len(x)), np.nan) for each in values]
+            outcome = Outcome(value, y_std=stds[0].item(), gradient_std=stds[1][0])
+            outcome = _with_constraints(outcome, values, jacobians)
+
+            gradient = parts.get("grad")
             if callable(self.jac):
-                gradient = self.jac(self.space.shown(x))
-            return Outcome(value, self._gradient(gradient))
-        except _MisuseError as error:
-            return Outcome(value, error=TypeError(str(error)), is_misuse=True)
+                gradient = self.jac(self.space.shown(x), *self.args)
+            outcome = replace(outcome, gradient=gradient_of(gradient, self.space))
+            for i, constraint in enumerate(self.constraints):
+                if constraint.jac is not None:
+                    returned = constraint.jac(self.space.shown(x), *constraint.args)
+                    with reading():
+                        jacobians[i] = constraint.jacobian(returned, len(values[i]), self.space)
+                    outcome = _with_constraints(outcome, values, jacobians)
+            return outcome
+        except MisuseError as error:
+            return replace(outcome, error=TypeError(str(error)), is_misuse=True)
         except Exception as error:
-            return Outcome(value, error=error)
+            return replace(outcome, error=error)
         except KeyboardInterrupt as error:
-            if np.isnan(value):
+            if np.isnan(outcome.value):
                 raise
-            return Outcome(value, error=error)  # Only `jac` was cut short.
-
-    def _gradient(self, returned: Any) -> Array:
-        if (numbers := _numbers(returned)).size == self.space.num_inputs:
-            return numbers.reshape(-1)
-        try:
-            return self.space.gradients("the gradient", returned, 1)[0]
-        except (TypeError, ValueError) as error:
-            raise _MisuseError(f"jac: {error}") from None
+            return replace(outcome, error=error)  # Only a derivative was cut short.
 
 
-class _MisuseError(Exception):
-    """A malformed return value, as distinct from a TypeError that the user's function raises."""
+def _with_constraints(outcome: Outcome, values: list[Array], jacobians: list[Array]) -> Outcome:
+    results = ConstraintResults.of(values, np.vstack(jacobians)) if values else None
+    return replace(outcome, constraints=results)
 
 
 class _RemoteError(Exception):
@@ -106,35 +139,3 @@ class _RemoteError(Exception):
 
     def __str__(self) -> str:
         return f"In a worker:\n{self.args[1]}"
-
-
-def _is_failure(returned: Any) -> bool:
-    numbers = np.empty(0) if isinstance(returned, tuple | list) else _numbers(returned)
-    return numbers.size == 1 and not np.isfinite(numbers).any()
-
-
-def _pair(returned: Any) -> tuple[Any, Any]:
-    if not isinstance(returned, tuple | list) or len(returned) != 2:
-        raise _MisuseError(
-            f"jac=True, so fun must return (value, gradient), but it returned {returned!r:.80}. "
-            "Return both, or pass jac=False."
-        )
-    return returned[0], returned[1]
-
-
-def _value(returned: Any) -> float:
-    numbers = _numbers(returned)
-    if numbers.size != 1:
-        raise _MisuseError(
-            f"fun must return one real number, but it returned {returned!r:.80}. "
-            "If it returns (value, gradient), pass jac=True."
-        )
-    return numbers.item()
-
-
-def _numbers(returned: Any) -> Array:
-    """As an array, which is empty for anything not numeric, such as a forgotten `return`'s None."""
-    try:
-        return as_array("", [] if returned is None else returned)
-    except TypeError:
-        return np.empty(0)

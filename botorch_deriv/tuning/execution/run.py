@@ -14,12 +14,14 @@ from tqdm import tqdm
 from botorch_deriv.tuning.arrays import Array
 from botorch_deriv.tuning.execution.evaluators import Finished, Parallel, Serial
 from botorch_deriv.tuning.execution.objective import Outcome
-from botorch_deriv.tuning.history import Record
 from botorch_deriv.tuning.interrupts import uninterrupted
 from botorch_deriv.tuning.planner import Planner
+from botorch_deriv.tuning.record import Record
+from botorch_deriv.tuning.table import Table
 
 # A run that begins with this many failures is broken, and the rest of its budget is spared.
 _MAX_INITIAL_FAILURES = 10
+INTERRUPTED, STOPPED = "Interrupted.", "Stopped by the callback."
 
 
 @dataclass
@@ -53,7 +55,7 @@ class Run:
                 self._react(self._next())
                 self._refill()
         except KeyboardInterrupt:
-            self.ending = "Interrupted."
+            self.ending = INTERRUPTED
             warnings.warn("Interrupted. The results so far are kept.", RuntimeWarning, stacklevel=3)
         finally:
             self._drain()
@@ -63,7 +65,7 @@ class Run:
         planner, busy = self.planner, len(self.evaluator)
         if self.ending or (busy and isinstance(self.evaluator, Serial)):
             return
-        left = self.budget - len(planner.history) - busy
+        left = self.budget - len(planner.history.records) - busy
         room = min(self.batch_size - busy, left)
         if room > 0 and self._starts:
             X, self._starts = np.array(self._starts[:room]), self._starts[room:]
@@ -83,10 +85,14 @@ class Run:
 
     def _save(self, x: Array, direction: Array, outcome: Outcome) -> Finished:
         """Write an outcome to the journal. An executor's thread may call this."""
+        try:
+            self.planner.settle_sizes(outcome.constraints)
+        except ValueError as error:
+            outcome = Outcome(error=TypeError(str(error)), is_misuse=True)
         if outcome.is_misuse and np.isnan(outcome.value) and not self._has_worked:
             return Finished(outcome, None)  # The fault is the program's, and not the point's.
-        gradient = np.full_like(x, np.nan) if outcome.gradient is None else outcome.gradient
-        record = Record.of(x, outcome.value, gradient, direction, outcome.reason)
+        known = outcome.y_std, outcome.gradient_std, outcome.constraints
+        record = Record.of(x, outcome.value, outcome.gradient, direction, outcome.reason, *known)
         try:
             self.planner.save([record])
         except Exception as error:
@@ -99,8 +105,8 @@ class Run:
         with uninterrupted():
             finished = self.evaluator.finished.popleft()
             if finished.record is not None:
-                self.planner.history.add([finished.record])
-                self.bar.set_postfix(best=f"{self.planner.history.best[1]:.6g}", refresh=False)
+                self.planner.add([finished.record])
+                self.bar.set_postfix(_progress(self.planner.history.table()), refresh=False)
                 self.bar.update()
         return finished
 
@@ -119,14 +125,15 @@ class Run:
             warnings.warn(message, RuntimeWarning, stacklevel=4)
             self._failures += 1
         planner.check_gradients()
-        is_last = len(planner.history) >= min(self.budget, planner.space.size)
+        is_used_up = planner.history.table().is_allowed.sum() >= planner.space.size
+        is_last = len(planner.history.records) >= self.budget or is_used_up
         if not planner.history.successes and (self._failures >= _MAX_INITIAL_FAILURES or is_last):
             raise RuntimeError(
                 f"fun failed at all of the first {len(planner.history)} points, last with "
                 f"{outcome.reason}. Fix it, narrow the bounds, or pass an x0 where it works."
             ) from outcome.error
         if self.callback is not None and not self.ending and self._is_told_to_stop(self.callback):
-            self.ending = "Stopped by the callback."
+            self.ending = STOPPED
             if isinstance(self.evaluator, Serial):
                 self.evaluator.cancel()
 
@@ -148,6 +155,16 @@ class Run:
         except KeyboardInterrupt:
             while self.evaluator.finished:
                 self._next()
+
+
+def _progress(table: Table) -> dict[str, str]:
+    """The best evaluation's value and, while none is feasible, its violation."""
+    if not len(order := table.ranking()):
+        return {"best": "nan"}
+    figures = {"best": f"{table.y[order[0]]:.6g}"}
+    if not table.is_feasible[order[0]]:
+        figures["violation"] = f"{table.violations[order[0]]:.3g}"
+    return figures
 
 
 def _not_among(done: Array, starts: Array) -> list[Array]:

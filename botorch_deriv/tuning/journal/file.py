@@ -10,10 +10,10 @@ from io import FileIO
 from pathlib import Path
 from typing import Any, NoReturn
 
-from botorch_deriv.tuning.history import Record
 from botorch_deriv.tuning.journal.format import OPENING, decode, encode
 from botorch_deriv.tuning.journal.locking import claim
-from botorch_deriv.tuning.space.box import Space
+from botorch_deriv.tuning.journal.problem import Problem
+from botorch_deriv.tuning.record import Record
 
 _MAX_BYTES = 2**30
 
@@ -28,11 +28,11 @@ class Journal:
         seed: The seed on the file's last line, or None if it was empty.
     """
 
-    def __init__(self, path: Any, space: Space) -> None:
+    def __init__(self, path: Any, problem: Problem) -> None:
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"journal must be a path, such as 'run.jsonl', not {path!r:.80}.")
         # Absolute, since an objective may change the working directory.
-        self._path, self._space = Path(path).expanduser().absolute(), space
+        self._path, self._problem = Path(path).expanduser().absolute(), problem
         self._mutex = threading.Lock()
         self._size, self._line_end = 0, b""  # An editor may have left the last line without one.
         self.records, self.seed = self._open()
@@ -40,7 +40,7 @@ class Journal:
 
     def append(self, records: Sequence[Record], seed: int) -> None:
         """Write all the records or none. Any thread may call this."""
-        text = "".join(encode(record, self._space, seed) for record in records).encode()
+        text = "".join(encode(record, self._problem, seed) for record in records).encode()
         with self._mutex:
             if self._file.closed:
                 raise ValueError(f"journal {self._path} is closed. Open it with a new Optimizer.")
@@ -87,7 +87,7 @@ class Journal:
         if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
             raise ValueError(f"journal {self._path} has been saved as UTF-16. Save it as UTF-8.")
         lines = content.removeprefix(codecs.BOM_UTF8).splitlines(keepends=True)
-        records, seed, torn = [], None, b""
+        records, seed, changes, torn = [], None, list[str](), b""
         for number, line in enumerate(lines, start=1):
             if not line.strip():
                 continue
@@ -95,10 +95,15 @@ class Journal:
                 torn = line
                 break
             try:
-                record, seed = decode(line.decode(), self._space)
+                record, seed, changes = decode(line.decode(), self._problem)
             except ValueError as error:
                 raise ValueError(f"journal {self._path}, line {number}, {error}") from error
             records.append(record)
+        if changes:  # Only the last line's, so that a change is not reported at every later call.
+            message = (
+                f"journal {self._path} is from another problem. Check that it is the right file."
+            )
+            warnings.warn(" ".join([message, *changes]), RuntimeWarning, stacklevel=2)
         self._size = len(content) - len(torn)
         self._line_end = b"\n" if lines and not torn and not content.endswith(b"\n") else b""
         if torn:

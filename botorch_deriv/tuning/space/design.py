@@ -3,15 +3,15 @@
 from itertools import chain
 
 import numpy as np
-import torch
 from scipy.spatial import KDTree
 
-from botorch_deriv.numerics.draws import sobol
 from botorch_deriv.tuning.arrays import Array
+from botorch_deriv.tuning.constraints.limits import TOLERANCE
 from botorch_deriv.tuning.space.box import Space
 
 _SPARE = 256
 _ROUNDED = 1e-4  # A point this near to a taken one, in the unit cube, counts as taken.
+_SAME = 1e-9  # Projections this near to each other differ only by rounding.
 
 
 def design_size(d: int, has_exact_gradients: bool) -> int:
@@ -20,9 +20,8 @@ def design_size(d: int, has_exact_gradients: bool) -> int:
 
 
 def spread(space: Space, count: int, seed: int) -> Array:
-    """The first points of a Sobol sequence."""
-    like = torch.empty(0, dtype=torch.float64, device="cpu")
-    return space.from_cube(sobol(count, space.num_axes, seed, like).numpy())
+    """The first points of a sequence that covers the space, and keeps to its known constraints."""
+    return space.spread(count, seed)
 
 
 def design(space: Space, taken: Array, count: int, seed: int, may_repeat: bool) -> Array:
@@ -44,3 +43,23 @@ def design(space: Space, taken: Array, count: int, seed: int, may_repeat: bool) 
             chosen.append(x)
     repeats = sequence[len(taken) :][: count - len(chosen)] if may_repeat else ()
     return np.array([*chosen, *repeats]).reshape(-1, space.num_inputs)
+
+
+def within_region(space: Space, X: Array, taken: Array, seed: int, may_repeat: bool) -> Array:
+    """Proposed points, with each that breaks a known constraint moved to where they all hold.
+
+    One that would land on a taken point goes to the sequence's next, or is NaN if none is left.
+    """
+    if (region := space.region) is None:
+        return X
+    X = X.copy()
+    # A taken point is proposed on purpose, as a replicate, and may have been told rounded.
+    is_kept = (space.violations(X) <= TOLERANCE) & (X[:, None] == taken).all(-1).any(-1)
+    is_kept |= region.holds(region.margins_at(X))
+    for i in np.flatnonzero(~is_kept):
+        u, others = region.nearest(space.to_cube(X[i, None])), np.vstack([taken, X[is_kept]])
+        x = space.from_cube(u)
+        if not may_repeat and (np.abs(space.to_cube(others) - u) < _SAME).all(-1).any():
+            x = design(space, others, 1, seed, may_repeat)
+        X[i], is_kept[i] = x if len(x) else np.nan, len(x) > 0
+    return X

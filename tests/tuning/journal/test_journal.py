@@ -130,9 +130,9 @@ DAMAGE = {
     "line 3, is not an evaluation": lambda text: text.rstrip()[:-9] + b"\n",
     "line 4, is not": lambda text: text + b"my notes",
     "KeyError: 'y'": lambda text: text.replace(b'"y"', b'"z"', 1),
-    "outside bounds": lambda text: text.replace(b'"x": [0.', b'"x": [7.', 1),
-    "Upgrade": lambda text: text.replace(b'"version": 1', b'"version": 2'),
-    "other bounds": lambda text: text.replace(b'"high": 1.0', b'"high": 2.0'),
+    "one point of 2": lambda text: text.replace(b'"x": [0.', b'"x": [7, 0.', 1),
+    "Upgrade": lambda text: text.replace(b'"version": 2', b'"version": 3'),
+    "other bounds": lambda text: text.replace(b'"real"', b'"integer"'),
     "UTF-16": lambda text: text.decode().encode("utf-16"),
     "line 1": pickle.dumps,
 }

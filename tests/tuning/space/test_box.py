@@ -137,7 +137,7 @@ def test_a_large_lattice_is_searched_and_not_enumerated():
         (lambda: Optimizer({}), "pair"),
         (lambda: Optimizer({"kind": ["adam", "sgd"]}), "real numbers"),
         (lambda: Optimizer(NAMED).tell({"rate": 0.1, "mix": 0}, 1), "lacks .'layers'"),
-        (lambda: Optimizer(NAMED).tell({"rate": 2, "layers": 1, "mix": 0}, 1), "'rate'. is 2.0"),
+        (lambda: run(training, NAMED, budget=1, x0=[2, 1, 0]), "'rate'. is 2.0"),
         (lambda: Optimizer(NAMED).tell([0.1, 1.5, 0], 1), "'layers'. is 1.5.*whole"),
         (lambda: Optimizer(NAMED).tell([0.1, 1, 0], 1, {"lr": 1}), "key 'lr'"),
         (lambda: Optimizer([(0, 1)]).tell([0.1], 1, {1: 1}), "key 1"),

@@ -1,0 +1,73 @@
+"""The limits `lb ≤ c(x) ≤ ub` on a constraint's values, and the margins by which they hold."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from botorch_deriv.tuning.arrays import Array, Mask
+
+TOLERANCE = 5e-7  # The largest violation that counts as feasible, in the constraint's own units.
+_LAST_PLACES = 8 * np.finfo(float).eps
+
+
+@dataclass(frozen=True)
+class Limits:
+    """One constraint's `lb` and `ub`, as vectors of one length. A single pair suits any length.
+
+    Attributes:
+        name: What to call the constraint in a message.
+    """
+
+    name: str
+    lower: Array
+    upper: Array
+
+    @property
+    def size(self) -> int | None:
+        """How many components the constraint has, if its limits tell."""
+        return len(self.lower) if len(self.lower) > 1 else None
+
+
+@dataclass(frozen=True)
+class Sides:
+    """The m margins of some constraints: one for each finite side, and one for each equality.
+
+    A margin is `c − lb` or `ub − c`. It must be at least 0, or exactly 0 for an equality. They go
+    in the order of the components, with the lower side first.
+    """
+
+    component: NDArray[np.intp]
+    sign: Array
+    limit: Array
+    is_equality: Mask
+
+    @staticmethod
+    def of(limits: Sequence[Limits], sizes: Sequence[int]) -> "Sides":
+        pairs = [
+            np.broadcast_to(np.column_stack([each.lower, each.upper]), (size, 2))
+            for each, size in zip(limits, sizes, strict=True)
+        ]
+        ends = np.vstack([np.empty((0, 2)), *pairs])
+        is_equality, is_side = ends[:, 0] == ends[:, 1], np.isfinite(ends)
+        is_side[is_equality, 1] = False
+        component, side = is_side.nonzero()
+        return Sides(component, 1.0 - 2 * side, ends[is_side], is_equality[component])
+
+    def margins(self, values: Array) -> Array:
+        """`n x m`, from the constraints' `n x k` values."""
+        return self.sign * (values[:, self.component] - self.limit)
+
+    def slopes(self, jacobians: Array) -> Array:
+        """The margins' `n x m x d` Jacobians, from the values' `n x k x d`."""
+        return self.sign[:, None] * jacobians[:, self.component]
+
+    def shortfalls(self, margins: Array) -> Array:
+        """By how much each margin fails, beyond the rounding of its limit. NaN if it is unknown."""
+        amounts = np.where(self.is_equality, np.abs(margins), -margins)
+        return np.where(amounts <= _LAST_PLACES * np.abs(self.limit), 0.0, amounts)
+
+    def violations(self, margins: Array) -> Array:
+        """Each point's largest shortfall."""
+        return self.shortfalls(margins).max(-1, initial=0.0)

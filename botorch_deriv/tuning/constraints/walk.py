@@ -1,0 +1,62 @@
+"""Spreading points over a region that is too small, or too thin, to be hit by chance.
+
+An ensemble of walkers moves by the differences between its members, as in differential-evolution
+MCMC. Such moves take the shape of the region, however narrow, and keep to linear equalities.
+"""
+
+import numpy as np
+
+from botorch_deriv.tuning.arrays import Array
+from botorch_deriv.tuning.constraints.known import KnownConstraints
+from botorch_deriv.tuning.constraints.projection import restored
+
+_SHORTEST = 0.03  # Of the difference between two walkers.
+_JITTER, _JUMPING = 0.1, 0.25
+
+
+def blended(known: KnownConstraints, seeds: Array, count: int, rng: np.random.Generator) -> Array:
+    """Walkers at random averages of the seeds, where those are feasible, and else at the seeds.
+
+    Projections lie on the boundary, often on many faces at once, where nearly every move fails.
+    """
+    weights = rng.dirichlet(np.full(len(seeds), min(1, 8 / len(seeds))), count)
+    return _accepted(known, seeds[np.arange(count) % len(seeds)], weights @ seeds)
+
+
+def walked(known: KnownConstraints, U: Array, steps: int, rng: np.random.Generator) -> Array:
+    """Feasible points after so many moves each."""
+    count, d = U.shape
+    for _ in range(steps):
+        U = rng.permutation(U)
+        moves = U[rng.permutation(count)] - U[rng.permutation(count)]
+        # Jitter leaves the walkers' span. Half go without, in case the region is that flat.
+        moves[::2] += _JITTER * U.std(0) * rng.standard_normal(moves[::2].shape)
+        proposals = U + _SHORTEST ** rng.random((count, 1)) * moves
+        # A long jump along one axis reaches other islands, integers and categories.
+        rows = np.flatnonzero(rng.random(count) < _JUMPING)
+        proposals[rows] = U[rows]
+        proposals[rows, rng.integers(d, size=len(rows))] += rng.uniform(-1, 1, len(rows))
+        U = _accepted(known, U, proposals)
+    return U
+
+
+def farthest_first(U: Array) -> Array:
+    """The points, each in turn the farthest from those before it, so any first few are spread."""
+    order, gaps = [0], np.full(len(U), np.inf)
+    while len(order) < len(U):
+        gaps = np.minimum(gaps, np.square(U - U[order[-1]]).sum(-1))
+        gaps[order[-1]] = -1
+        order.append(int(gaps.argmax()))
+    return U[order]
+
+
+def _accepted(known: KnownConstraints, U: Array, proposals: Array) -> Array:
+    """Each proposal that is feasible once it is back on the equalities, and else its walker."""
+    box, U = known.box, U.copy()
+    # Clipping would pile the walkers up on the faces.
+    rows = np.flatnonzero(((np.abs(proposals - 0.5) <= 0.5) | box.integer_axes).all(-1))
+    moved = restored(known, box.snapped(proposals[rows]), known.is_equality)
+    is_clipped = ((moved == 0) | (moved == 1)) & (moved != U[rows])
+    is_feasible = known.contains(moved) & ~is_clipped.any(-1)
+    U[rows[is_feasible]] = moved[is_feasible]
+    return U

@@ -1,0 +1,106 @@
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+import scipy.optimize
+from scipy.optimize import Bounds, LinearConstraint, OptimizeWarning
+
+from botorch_deriv import Integer, minimize, scipy_method
+
+SQUARE = [(-1, 1)] * 2
+
+
+def value(x, centre):
+    return (x - centre) @ (x - centre)
+
+
+def gradient(x, centre):
+    return 2 * (x - centre)
+
+
+def both(x, centre):
+    return value(x, centre), gradient(x, centre)
+
+
+def run(fun=both, x0=(1, 0), options=(), **arguments):
+    defaults = {"args": 0.25, "jac": True, "bounds": SQUARE, "method": scipy_method}
+    options = {"budget": 3, "seed": 0, **dict(options)}
+    return scipy.optimize.minimize(fun, x0, **defaults | arguments, options=options)
+
+
+@pytest.mark.filterwarnings("error")
+def test_it_agrees_with_slsqp_and_has_its_fields(capsys):
+    theirs = scipy.optimize.minimize(both, [1, 0], 0.25, "SLSQP", True, bounds=SQUARE)
+    ours = run(options={"budget": 10}, tol=1e-8)
+    assert set(ours) >= set(theirs) - {"multipliers"}
+    for field in "x", "fun", "jac", "status", "success":
+        np.testing.assert_allclose(ours[field], theirs[field], atol=1e-5)
+    assert (ours.nfev, ours.njev, ours.nit, capsys.readouterr().err) == (10, 10, 10, "")
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        {},
+        {"fun": value, "jac": gradient},
+        {"bounds": Bounds(-1, 1)},
+        {"x0": [7, 0], "args": (0.25,)},
+    ],
+)
+def test_every_way_to_say_it_gives_the_run_of_minimize(arguments):
+    settings = {"jac": True, "x0": [1, 0], "args": (0.25,), "seed": 0, "progress": False}
+    assert np.array_equal(run(**arguments).X, minimize(both, SQUARE, budget=3, **settings).X)
+
+
+def test_scipys_cache_does_not_answer_for_the_function():
+    calls = []
+    with ThreadPoolExecutor(2) as pool:
+        options = {"executor": pool, "batch_size": 3, "noisy": True}
+        one_point = LinearConstraint(np.eye(2), [1, 0], [1, 0])
+        space = {"bounds": [Integer(0, 1)], "constraints": one_point}
+        result = run(lambda *a: calls.append(a) or both(*a), options=options, **space)
+    assert result.X.tolist() == [[1, 0]] * 3
+    assert len(calls) == 3
+
+
+def test_both_forms_of_callback_and_only_stop_iteration_stops():
+    points, values = [], []
+
+    def newer(*, intermediate_result):
+        values.append(intermediate_result.fun)
+        if len(values) == 2:
+            raise StopIteration
+
+    whole = run(callback=lambda xk: points.append(xk) or True)
+    assert [value(x, 0.25) for x in points] == np.minimum.accumulate(whole.y).tolist()
+    stopped = run(callback=newer)
+    assert (stopped.status, stopped.success, stopped.nfev) == (99, False, 2)
+    values.clear()
+    result = minimize(both, SQUARE, budget=3, jac=True, args=0.25, callback=newer, progress=False)
+    assert values == np.minimum.accumulate(result.y).tolist()
+    assert (result.nfev, result.success) == (2, True)
+
+
+def test_an_infeasible_run_has_failed():
+    result = run(constraints={"type": "ineq", "fun": lambda x, least: x[0] - least, "args": (3,)})
+    assert (result.status, result.success, result.maxcv) == (2, False, 2)
+
+
+def test_other_methods_options_cap_the_budget_or_warn():
+    with pytest.warns(OptimizeWarning, match="Unknown solver options: eps"):
+        result = run(options={"budget": None, "maxiter": 2, "ftol": 1e-9, "eps": 1e-8})
+    assert result.nfev == 2
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"bounds": None}, "Pass bounds"),
+        ({"bounds": [(0, None)] * 2}, "finite range"),
+        ({"bounds": [(0, 1)] * 3}, "x0 has shape"),
+        ({"options": {"budget": 2.5}}, "budget"),
+    ],
+)
+def test_bad_arguments_are_refused(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        run(**arguments)
