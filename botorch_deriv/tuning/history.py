@@ -65,9 +65,10 @@ class History:
 
     @property
     def spent(self) -> Array:
-        """The taken points, less those that failed at their only try and so may be retried."""
+        """The taken points, less those that may be retried, since their only try lacks a value."""
         counts, taken = Counter(map(tuple, self.taken)), self.taken
-        retries = [i for i in np.flatnonzero(np.isnan(self.y)) if counts[tuple(taken[i])] == 1]
+        is_lacking = np.isnan(self.y) | np.isnan(self.table().violations)
+        retries = [i for i in np.flatnonzero(is_lacking) if counts[tuple(taken[i])] == 1]
         return np.delete(taken, retries, axis=0)
 
     @property

@@ -11,7 +11,7 @@ from botorch_deriv.tuning.space.box import Space
 
 _SPARE = 256
 _ROUNDED = 1e-4  # A point this near to a taken one, in the unit cube, counts as taken.
-_SAME = 1e-9  # Projections this near to each other differ only by rounding.
+_DECIMALS = 8  # Of the unit cube, past which two projections onto a region differ by rounding.
 
 
 def design_size(d: int, has_exact_gradients: bool) -> int:
@@ -33,13 +33,13 @@ def design(space: Space, taken: Array, count: int, seed: int, may_repeat: bool) 
     if len(taken) and not space.integer_axes.any():
         gaps, _ = KDTree(space.to_cube(taken)).query(space.to_cube(sequence), p=np.inf)
         sequence = sequence[np.argsort(gaps < _ROUNDED, kind="stable")]
-    seen = set(map(tuple, taken))
+    seen = {_key(space, x) for x in taken}
     chosen: list[Array] = []
     for x in chain(sequence, space.every_point() if space.integer_axes.all() else ()):
         if len(chosen) == count:
             break
-        if tuple(x) not in seen:
-            seen.add(tuple(x))
+        if (key := _key(space, x)) not in seen:
+            seen.add(key)
             chosen.append(x)
     repeats = sequence[len(taken) :][: count - len(chosen)] if may_repeat else ()
     return np.array([*chosen, *repeats]).reshape(-1, space.num_inputs)
@@ -59,7 +59,15 @@ def within_region(space: Space, X: Array, taken: Array, seed: int, may_repeat: b
     for i in np.flatnonzero(~is_kept):
         u, others = region.nearest(space.to_cube(X[i, None])), np.vstack([taken, X[is_kept]])
         x = space.from_cube(u)
-        if not may_repeat and (np.abs(space.to_cube(others) - u) < _SAME).all(-1).any():
+        if not may_repeat and _key(space, x[0]) in {_key(space, each) for each in others}:
             x = design(space, others, 1, seed, may_repeat)
         X[i], is_kept[i] = x if len(x) else np.nan, len(x) > 0
     return X
+
+
+def _key(space: Space, x: Array) -> tuple[float, ...]:
+    """What is equal for two points that count as one."""
+    if space.region is None:
+        return tuple(x)
+    u = space.to_cube(x[None])[0]
+    return tuple(np.where(space.integer_axes, u, u.round(_DECIMALS)))

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 from scipy.sparse import csr_array
 
-from botorch_deriv import Optimizer, Real, minimize
+from botorch_deriv import Integer, Optimizer, Real, minimize
 from botorch_deriv.tuning.table import best_first
 from tests.tuning.objectives import UNIT_SQUARE, bowl, fails_on_the_left, process_id
 
@@ -191,6 +191,12 @@ def test_a_refused_tell_records_nothing(keywords, message):
     with pytest.raises((ValueError, TypeError), match=message):
         optimizer.tell([1, 1], 0, **keywords)
     assert pickle.dumps(optimizer) == before
+
+
+def test_a_point_whose_constraints_are_unknown_may_be_tried_again():
+    optimizer = Optimizer([Integer(0, 2)], constraints=TWO[0], noisy=False, seed=0)
+    optimizer.tell([0, 1, 2], [3, 1, 2], constraint_values=[1, np.nan, 1])
+    assert optimizer.ask(3).tolist() == [[1]]
 
 
 def test_values_without_an_expensive_constraint_are_refused():

@@ -139,6 +139,12 @@ def test_a_finite_region_is_used_up():
     assert "Every point" in result.message
 
 
+def test_a_real_that_an_equality_determines_is_not_varied_by_rounding():
+    constraint = LinearConstraint([0.7, -0.1], 0, 0)
+    X = Optimizer([(0, 1), Integer(1, 3)], constraints=constraint, seed=0).ask(9)
+    assert sorted(X[:, 1]) == [1, 2, 3]
+
+
 def test_every_evaluation_keeps_to_the_region_and_x0_is_moved_there():
     def fun(x):
         return (x - 1) @ (x - 1), 2 * (x - 1)
