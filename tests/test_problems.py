@@ -5,10 +5,12 @@ import pytest
 import torch
 from scipy.optimize import differential_evolution, minimize
 
+from benchmarks.constrained_peers import restarted_slsqp
 from benchmarks.peers import local_search
 from benchmarks.problems import further, osborne, wu
 from benchmarks.problems.applied import TASKS
 from benchmarks.problems.applied.basins import BASINS, basin
+from benchmarks.problems.constrained import TASKS as CONSTRAINED
 from benchmarks.problems.kriging import Borehole, GPDraw
 from tests.examples import rand, with_gradients
 
@@ -99,3 +101,20 @@ def test_a_local_peer_keeps_to_its_budget_and_converges_in_any_units(method):
         )
         assert (len(values), values[0]) == (120, unit * task(start)[0])
         assert values.min() == pytest.approx(unit * 3.0750560385e-4, rel=1e-3)
+
+
+@pytest.mark.parametrize("name", CONSTRAINED)
+def test_a_constrained_tasks_derivatives_match_differences(name):
+    task = CONSTRAINED[name]
+    u, along = np.random.default_rng(0).uniform(0.2, 0.8, (2, task.d))
+    above, below = (np.append(task(v)[0], task.margins(v)) for v in u + [[1e-6], [-1e-6]] * along)
+    slopes = np.vstack([task(u)[1], task.jacobian(u)]) @ along
+    assert (above - below) / 2e-6 == pytest.approx(slopes, rel=1e-5, abs=1e-7)
+
+
+@pytest.mark.parametrize("name", [name for name, task in CONSTRAINED.items() if task.d <= 10])
+def test_restarts_of_slsqp_reach_a_constrained_optimum_and_nothing_lower(name):
+    task = CONSTRAINED[name]
+    U = restarted_slsqp(task, np.full(task.d, 0.5), 400, seed=0)
+    assert len(np.unique(U, axis=0)) == 400
+    assert task.best_feasible(U)[-1] == pytest.approx(task.optimum, rel=1e-5)

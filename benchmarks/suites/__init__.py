@@ -6,6 +6,7 @@ titled tables and may draw into the folder. One that can run in float32 sets `AN
 
 NAMES = (
     "applied",
+    "constrained",
     "steps",
     "osborne",
     "wu",
