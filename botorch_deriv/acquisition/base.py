@@ -89,12 +89,16 @@ class Criterion(AcquisitionFunction):
         mean, covariance, unit = self._moments.excess(X, self._incumbent)
         return self._sign * mean, covariance, unit
 
+    def _log_single_improvement(self, X: Tensor) -> Tensor:
+        """Each member's log expected improvement on the incumbent, at `... x 1 x d` points."""
+        return self._moments.log_improvement(X, self._incumbent, self._sign)
+
     def _singly(self, X: Tensor) -> Tensor:
         """Reshape `n x d` points to n batches of one point, which broadcast against any models."""
         return X.view(len(X), *[1] * (self._moments.batch_dims + 1), X.shape[-1])
 
     def _thinned(self, count: int) -> Self:
-        """A copy with at most `count` ensemble members. Only its `_improvement` is valid."""
+        """A copy with at most `count` ensemble members. Only its improvements are valid."""
         return self._copy(_moments=self._moments.thinned(count))
 
     @property

@@ -20,7 +20,13 @@ from botorch_deriv.models.inspection import cached_posterior
 from botorch_deriv.models.posterior.exact import ExactPosterior
 from botorch_deriv.models.posterior.members import Members
 from botorch_deriv.models.posterior.prediction import Prediction
-from botorch_deriv.numerics.chunks import map_slices
+from botorch_deriv.models.posterior.single_points import SinglePoints
+from botorch_deriv.numerics.chunks import concatenated, map_slices, slices
+from botorch_deriv.numerics.improvement.univariate import (
+    log_expected_improvement,
+    log_improvement_and_slopes,
+)
+from botorch_deriv.numerics.known_gradients import with_gradients
 from botorch_deriv.numerics.tensors import join
 
 # Roughly how many tensor elements GPyTorch holds for each pair of a test and a training point.
@@ -36,6 +42,11 @@ class CachedMoments:
     """Moments from the cached posterior, in the model's units, where an offset costs no digits."""
 
     posterior: ExactPosterior
+
+    def __post_init__(self) -> None:
+        # Not a field, so that moving the posterior builds it anew and does not copy the factor.
+        self._single_points: SinglePoints | None
+        object.__setattr__(self, "_single_points", SinglePoints.of(self.posterior))
 
     @property
     def like(self) -> Tensor:
@@ -54,7 +65,7 @@ class CachedMoments:
 
     def thinned(self, count: int) -> "PosteriorMoments":
         """The moments of at most `count` members, if the ensemble can be thinned."""
-        return CachedMoments(self.posterior.thinned(count))
+        return CachedMoments(self.posterior.thinned(count)) if self.members else self
 
     def with_anchors(self, anchors: Tensor) -> "PosteriorMoments":
         """Moments for which these `n x d` points are put in front of every batch."""
@@ -73,6 +84,24 @@ class CachedMoments:
         mean, covariance = self._joint(self.members.lift(units.inputs(X)))
         unit, level = units.y_scale[..., 0, 0], self.members.lift(level, 0)
         return mean - ((level - units.y_offset[..., 0, 0]) / unit).unsqueeze(-1), covariance, unit
+
+    def log_improvement(self, X: Tensor, level: Tensor, sign: float) -> Tensor:
+        """`log E[(sign · (f(x) − level))⁺]` for each member, at `... x 1 x d` single points."""
+        points, units = self._single_points, self.posterior.units
+        if points is None or level.dim() or level.requires_grad:
+            return _log_improvement(self, X, level, sign)
+        rows, is_needed = X.reshape(-1, X.shape[-1]), X.requires_grad and torch.is_grad_enabled()
+
+        def evaluate(part: slice) -> tuple[Tensor, ...]:
+            mean, variance, pullback = points.at(rows[part], is_needed)
+            value, *slopes = log_improvement_and_slopes(sign * (mean - bar), variance, is_needed)
+            return (value, pullback(sign * slopes[0], slopes[1])) if is_needed else (value,)
+
+        with torch.inference_mode():
+            bar, log_unit = units.values(level)[0], units.y_scale[0].log()
+            parts = [evaluate(part) for part in slices(len(rows), points.cost, rows)]
+        value, *slopes = concatenated(parts)
+        return with_gradients(value + log_unit, [rows], slopes).view(X.shape[:-2])
 
     def _joint(self, U: Tensor) -> tuple[Tensor, Tensor]:
         return self.posterior.moments(U)
@@ -142,6 +171,9 @@ class ModelMoments:
             mean, covariance = (torch.cat(each) for each in zip(*parts, strict=True))
         return mean - self.members.lift(level, 0).unsqueeze(-1), covariance, mean.new_ones(())
 
+    def log_improvement(self, X: Tensor, level: Tensor, sign: float) -> Tensor:
+        return _log_improvement(self, X, level, sign)
+
     def _joint(self, X: Tensor) -> tuple[Tensor, Tensor]:
         posterior = self.model.posterior(X, posterior_transform=self.transform)
         if not isinstance(posterior, GPyTorchPosterior):
@@ -162,6 +194,11 @@ class ModelMoments:
 
 
 PosteriorMoments = CachedMoments | ModelMoments
+
+
+def _log_improvement(moments: PosteriorMoments, X: Tensor, level: Tensor, sign: float) -> Tensor:
+    mean, covariance, unit = moments.excess(X, level)
+    return log_expected_improvement(sign * mean[..., 0], covariance[..., 0, 0]) + unit.log()
 
 
 def posterior_moments(model: Model, transform: PosteriorTransform | None) -> PosteriorMoments:

@@ -27,7 +27,7 @@ class Matern(Radial):
     def outer(self, total: Tensor) -> Iterator[Tensor]:
         # The floor keeps 1/r and the root's derivative finite. Each meets a factor of τ, so
         # the limits at zero distance come out exact.
-        r = (2 * total).clamp_min(torch.finfo(total.dtype).eps ** 2).sqrt()
+        r = total.clamp_min(torch.finfo(total.dtype).eps ** 2 / 2).mul_(2).sqrt_()
         tail = self.amplitude * decay(r)
         if self.nu == 0.5:
             yield tail
@@ -40,7 +40,7 @@ class Matern(Radial):
             linear = 1 + r
             yield torch.add(linear, total, alpha=2 / 3) * tail
             third = tail / 3
-            yield -linear * third
+            yield (linear * third).neg_()
             yield third
             yield -third / r
 

@@ -41,6 +41,7 @@ from botorch_deriv.models.prior import Prior
 from botorch_deriv.models.raw_data import RawDataGP
 from botorch_deriv.models.solvers.choice import log_likelihood, solver_for
 from botorch_deriv.numerics.checks import check_points, check_tensor
+from botorch_deriv.numerics.device import making_on
 from botorch_deriv.numerics.tensors import broadcast_shape, map_tensors
 
 _MANY_PARTIALS = 100
@@ -114,7 +115,7 @@ class DerivGP(RawDataGP, FantasizeMixin):
         super().__init__(data)
         self._ordinary_kriging, self._separation = bool(ordinary_kriging), separation
         d, batch = train_X.shape[-1], data.batch_shape
-        with torch.device(train_X.device):  # GPyTorch's modules take no device argument.
+        with making_on(train_X.device):  # GPyTorch's modules take no device argument.
             if train_Yvar is None:
                 self.likelihood = default_likelihood(batch)
             else:

@@ -24,7 +24,7 @@ class GradientLikelihood(Module):
         self.deviation = Parameter(torch.zeros(*batch_shape, d))
         median = defaults.GRADIENT_NOISE
         defaults.normal_prior(self, "level", math.log(median), defaults.NOISE_SPREAD)
-        defaults.normal_prior(self, "deviation", 0.0, 1.0)
+        defaults.normal_prior(self, "deviation", 0.0, defaults.DEVIATION_SPREAD)
         self.initialize(level=math.log(defaults.NOISE_HEADROOM * median))
 
     @property

@@ -2,7 +2,7 @@
 
 import random
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 
 import numpy as np
@@ -36,6 +36,11 @@ def sync_free() -> Iterator[None]:
 def takes_shortcuts(data: Tensor) -> bool:
     """Whether a computation on `data` may branch on its values."""
     return data.device.type == "cpu" and not _SYNC_FREE.get()
+
+
+def making_on(device: torch.device) -> AbstractContextManager[object]:
+    """`with device`, unless new tensors go there anyway. That context slows every operation."""
+    return nullcontext() if torch.empty(0).device == device else device
 
 
 def on_host(tensor: Tensor) -> NDArray[np.float64]:

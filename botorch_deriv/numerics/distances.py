@@ -26,7 +26,7 @@ def gaussian_kernel(left: Tensor, right: Tensor, log_height: Tensor) -> Tensor:
 
 def decay(exponent: Tensor) -> Tensor:
     """`exp(−exponent)`, floored far below rounding: subnormal numbers slow a CPU manyfold."""
-    return exponent.neg().clamp_min(_lowest_exponent(exponent)).exp()
+    return exponent.clamp_max(-_lowest_exponent(exponent)).neg_().exp_()
 
 
 class _HalfSquares(torch.autograd.Function):

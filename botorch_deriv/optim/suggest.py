@@ -16,7 +16,7 @@ from botorch_deriv.optim.local.knowledge_gradient import JointSearch, Search, st
 from botorch_deriv.optim.local.polish import polish, recombining_polish
 from botorch_deriv.optim.starts.initial_conditions import check_problem, greedy_initial_conditions
 
-_RAW_SAMPLES, _RECOMBINED_RESTARTS = 1024, 12
+RAW_SAMPLES, _RECOMBINED_RESTARTS = 1024, 12
 
 
 def suggest(
@@ -120,7 +120,7 @@ def _optimize(
     search = JointSearch(search) if plan.has_direction else search
     settings: dict[str, Any] = {"num_restarts": restarts, "gen_candidates": search}
     if kwargs.get("batch_initial_conditions") is None:
-        settings["raw_samples"] = _RAW_SAMPLES
+        settings["raw_samples"] = RAW_SAMPLES
     if not isinstance(acq_function, OneShotAcquisitionFunction):
         settings["ic_generator"] = partial(
             greedy_initial_conditions,

@@ -89,9 +89,9 @@ def test_the_knowledge_gradient_ends_on_its_best_guess(fun, acquisition):
 def criteria_used(monkeypatch):
     names, suggest = [], joint.suggest
 
-    def recording(criterion, *arguments):
+    def recording(criterion, *arguments, **settings):
         names.append(type(criterion).__name__)
-        return suggest(criterion, *arguments)
+        return suggest(criterion, *arguments, **settings)
 
     monkeypatch.setattr(joint, "suggest", recording)
     return names

@@ -50,6 +50,8 @@ class qAnalyticEI(Multipoint):
         >>> acquisition(X)  # b x q x d -> b
     """
 
+    _gains_are_improvements = True  # False wherever `_gain_moments` is overridden.
+
     def __init__(
         self,
         model: Model,
@@ -83,6 +85,8 @@ class qAnalyticEI(Multipoint):
 
     def _log_value(self, X: Tensor) -> Tensor:
         q, method = X.shape[-2], self._method
+        if q == 1 and method == "exact" and self._gains_are_improvements:
+            return self._log_single_improvement(X)
         points = self._num_points or _default_points(q, method)
         if method == "exact" and self._is_searching and q >= _PATHWISE_SEARCH:
             method, points = "pathwise", 2 * points

@@ -48,6 +48,8 @@ class qAnalyticEQI(qAnalyticEI):
         >>> acquisition(X)  # b x q x d -> b
     """
 
+    _gains_are_improvements = False
+
     def __init__(
         self,
         model: Model,

@@ -90,20 +90,28 @@ def trained_transforms(
 
 
 def _standardize(Y: Tensor, data: Observations, x_scale: Tensor) -> Standardize:
-    """Standardise however small the values are. If they are flat, the derivatives set the scale."""
     transform = Standardize(m=1, batch_shape=data.batch_shape)
-    transform(Y)
-    mean = transform.means.nan_to_num(0.0)
+    transform.means, transform.stdvs = outcome_moments(Y, data, x_scale)
+    transform._stdvs_sq = transform.stdvs.square()
+    transform._is_trained = torch.ones((), dtype=torch.bool, device=Y.device)
+    return transform
+
+
+def outcome_moments(Y: Tensor, data: Observations, x_scale: Tensor) -> tuple[Tensor, Tensor]:
+    """The values' mean and scale, however small. If they are flat, the slopes set the scale."""
+    mean = Y.nanmean(-2, keepdim=True).nan_to_num(0.0)
     count = (~Y.isnan()).sum(-2, keepdim=True)
     spread = ((Y - mean).square().nansum(-2, keepdim=True) / (count - 1).clamp_min(1)).sqrt()
-    steps = (data.explicit_directions() / x_scale.unsqueeze(-2)).norm(dim=-1)
+    is_flat = spread <= 4 * torch.finfo(Y.dtype).eps * mean.abs()
+    if not is_flat.any():
+        return mean, spread
+    if data.directions is None:
+        steps = x_scale[..., : data.dY.shape[-1]].abs().reciprocal()
+    else:
+        steps = (data.directions / x_scale.unsqueeze(-2)).norm(dim=-1)
     slopes = (data.dY / steps).where(steps > 0, torch.nan)
     slope = slopes.square().nanmean((-2, -1), keepdim=True).sqrt()
-    is_flat = spread <= 4 * torch.finfo(Y.dtype).eps * mean.abs()
-    transform.means = mean
-    transform.stdvs = torch.where(is_flat, slope.where(slope > 0, 1.0), spread)
-    transform._stdvs_sq = transform.stdvs.square()
-    return transform
+    return mean, torch.where(is_flat, slope.where(slope > 0, 1.0), spread)
 
 
 def _input_map(transform: Module | None, like: Tensor) -> tuple[Tensor, Tensor]:

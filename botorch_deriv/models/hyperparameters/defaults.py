@@ -20,7 +20,10 @@ NOISE_FLOOR = 1e-12
 VALUE_NOISE, GRADIENT_NOISE, NOISE_SPREAD = 1e-3, 1e-2, 3.0
 # Noise starts at this multiple of its median. From below, a fit takes it for short lengthscales.
 NOISE_HEADROOM = 10.0
-_LENGTH_SPREAD = 0.35  # The standard deviation of pooled log lengthscales about their mean.
+DEVIATION_SPREAD = 1.0  # Of each partial's log noise variance about their shared level.
+LENGTH_FLOOR, SCALE_FLOOR, SCALE_SPREAD = 1e-4, 1e-8, 2.0
+# The standard deviations of pooled log lengthscales' mean, and of each one about that mean.
+LEVEL_SPREAD, LENGTH_SPREAD = 1.0, 0.35
 
 
 def default_kernel(
@@ -36,18 +39,23 @@ def default_kernel(
     independent ones would make some input look irrelevant, and the search would then ignore it.
     `median` replaces the lengthscales' prior median of `0.2 √d`.
     """
-    base = family(ard_num_dims=d, batch_shape=batch_shape, lengthscale_constraint=_above(1e-4))
-    kernel = ScaleKernel(base, batch_shape=batch_shape, outputscale_constraint=_above(1e-8))
-    median = median or 0.2 * math.sqrt(d)
+    lengths, scales = _above(LENGTH_FLOOR), _above(SCALE_FLOOR)
+    base = family(ard_num_dims=d, batch_shape=batch_shape, lengthscale_constraint=lengths)
+    kernel = ScaleKernel(base, batch_shape=batch_shape, outputscale_constraint=scales)
+    median = median or median_length(d)
     if is_pooled:
-        level, ratios = NormalPrior(math.log(median), 1.0), NormalPrior(0.0, _LENGTH_SPREAD)
+        level, ratios = NormalPrior(math.log(median), LEVEL_SPREAD), NormalPrior(0.0, LENGTH_SPREAD)
         base.register_prior("log_level_prior", level, _get_level, _set_level)
         base.register_prior("log_ratio_prior", ratios, _get_ratios, _set_ratios)
         base.lengthscale = median
     else:
         _log_normal(base, "lengthscale", median, spread=1.5)
-    _log_normal(kernel, "outputscale", median=1.0, spread=2.0)
+    _log_normal(kernel, "outputscale", median=1.0, spread=SCALE_SPREAD)
     return kernel
+
+
+def median_length(d: int) -> float:
+    return 0.2 * math.sqrt(d)
 
 
 def default_likelihood(batch_shape: torch.Size) -> GaussianLikelihood:

@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 from warnings import WarningMessage, warn
 
@@ -13,10 +14,10 @@ from botorch.fit import DEFAULT_WARNING_HANDLER, _fit_fallback
 from botorch.optim.closures import NdarrayOptimizationClosure
 from botorch.optim.core import OptimizationResult, OptimizationStatus
 from botorch.optim.utils import get_bounds_as_ndarray, get_parameters_and_bounds
-from botorch.optim.utils.timeout import minimize_with_timeout
 from gpytorch.mlls import MarginalLogLikelihood
 from numpy.typing import NDArray
-from scipy.optimize import OptimizeResult
+from scipy.optimize import OptimizeResult, minimize
+from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
 from botorch_deriv.numerics.device import on_host
@@ -119,6 +120,7 @@ def scaled_lbfgsb(
 ) -> OptimizeResult:
     """L-BFGS-B on a loss in nats per observed row, with the variables divided by `unit`."""
     least_gain = 0.0 if "ftol" in (options or {}) else _LEAST_GAIN
+    deadline = math.inf if timeout_sec is None else time.monotonic() + timeout_sec
     evaluated: list[float] = []
     accepted: list[float] = []
 
@@ -131,16 +133,24 @@ def scaled_lbfgsb(
         accepted.append(evaluated[-1] * num_rows)
         if len(accepted) > _PATIENCE and accepted[-1 - _PATIENCE] - accepted[-1] < least_gain:
             raise StopIteration
+        if time.monotonic() > deadline:
+            raise StopIteration
 
-    found = minimize_with_timeout(
-        scaled_loss,
-        start / unit,
-        method="L-BFGS-B",
-        jac=True,
-        bounds=None if box is None else box / unit[:, None],
-        callback=stop_when_level,
-        options={**_OPTIONS, **(options or {})},
-        timeout_sec=timeout_sec,
-    )
+    with _thread_pools().limit(limits=1, user_api="blas"):  # SciPy's threads would fight torch's.
+        found = minimize(
+            scaled_loss,
+            start / unit,
+            method="L-BFGS-B",
+            jac=True,
+            bounds=None if box is None else box / unit[:, None],
+            callback=stop_when_level,
+            options={**_OPTIONS, **(options or {})},
+        )
     found.update(x=found.x * unit, is_finite=math.isfinite((accepted or evaluated[:1])[-1]))
     return found
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    """Finding the loaded libraries takes longer than a small fit, so it is done once."""
+    return ThreadpoolController()

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import torch
 from botorch.exceptions import UnsupportedError
@@ -15,11 +15,12 @@ from botorch_deriv.models.data.validation import MAX_ROWS
 from botorch_deriv.models.posterior.members import Members
 from botorch_deriv.models.posterior.prediction import Prediction
 from botorch_deriv.models.prior import Prior, is_value
+from botorch_deriv.models.solvers.base import Predictor
 from botorch_deriv.models.solvers.system import Cross, LinearSystem
 from botorch_deriv.numerics.chunks import concatenated, map_slices
 from botorch_deriv.numerics.linalg import inner
 from botorch_deriv.numerics.mvn.mixtures import systematic_picks
-from botorch_deriv.numerics.tensors import broadcast_shape, map_tensors
+from botorch_deriv.numerics.tensors import broadcast_shape, join, map_tensors
 
 Results = tuple[Tensor, ...]
 Computation = Callable[["ExactPosterior", Tensor], Results]
@@ -110,8 +111,9 @@ class ExactPosterior:
     def prior_variances(self) -> Tensor:
         """The `... x (1 + d)` prior variances of f and its partials, the same at every point."""
         like = self.units.x_scale
-        origin = Functionals.values_and_gradients(like.new_zeros(1, like.shape[-1]))
-        return covariance(self.prior.kernel, origin, origin).diagonal(dim1=-2, dim2=-1)
+        jet = self.prior.kernel.jet(like.new_zeros(like.shape[-1], 1, 1), order=2)
+        assert jet.diagonal is not None  # At no lag, it is the whole of the Hessian's diagonal.
+        return join([jet.value, -jet.diagonal], -3, event_dims=3)[..., 0, 0]
 
     def correlation_lengths(self) -> Tensor | None:
         """`√(Var f / Var ∂_j f)` under the prior, in the user's units, if f has a gradient."""
@@ -195,6 +197,8 @@ class ExactPosterior:
             functionals_at: What to predict there.
             nugget: The share of the prior variance to add to each posterior variance.
         """
+        if functionals_at is Functionals.values and self._predictor is not None:
+            return self._moments_by(self._predictor, U, nugget)
 
         def compute(posterior: ExactPosterior, points: Tensor) -> Results:
             functionals = functionals_at(points)
@@ -212,6 +216,9 @@ class ExactPosterior:
 
     def marginals(self, U: Tensor) -> tuple[Tensor, Tensor]:
         """The means and variances of f at `... x n x d` points."""
+        if self._predictor is not None:
+            mean, variance = self._moments_by(self._predictor, U.unsqueeze(-2), 0.0)
+            return mean[..., 0], variance[..., 0, 0]
 
         def compute(part: slice) -> Results:
             prediction = self.predict(Functionals.values(U[..., part, :]))
@@ -220,6 +227,20 @@ class ExactPosterior:
         parts = map_slices(compute, U.shape[-2], self.point_cost() * self.members.count, U)
         means, variances = concatenated(parts, -1)
         return means, variances
+
+    @cached_property
+    def _predictor(self) -> Predictor | None:
+        return None if self.prior.ordinary else self.system.predictor(self.prior)
+
+    def _moments_by(self, predictor: Predictor, U: Tensor, nugget: float) -> tuple[Tensor, Tensor]:
+        q = U.shape[-2]
+        batches, cost = U.reshape(U.shape[:-2].numel(), *U.shape[-2:]), q * predictor.point_cost(q)
+        parts = map_slices(lambda part: predictor(batches[part]), len(batches), cost, U)
+        change, matrix = concatenated(parts)
+        if nugget:
+            matrix = matrix + (nugget * self.prior.kernel.variance[0, 0]).expand(q).diag_embed()
+        mean = self.prior.mean(Functionals.values(U)) + change.view(U.shape[:-1])
+        return mean, matrix.view(*U.shape[:-1], q)
 
     def point_cost(self, num_derivatives: int = 0) -> int:
         """Roughly how many tensor elements one member needs to predict at one point."""

@@ -13,6 +13,18 @@ from botorch_deriv.numerics.linalg import inner
 from botorch_deriv.numerics.tensors import join
 
 
+class Predictor(ABC):
+    """A solver's own way to predict values, where that is quicker than whitening covariances."""
+
+    @abstractmethod
+    def __call__(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """f's posterior mean less its prior mean, and its covariance, at `b x q x d` points."""
+
+    @abstractmethod
+    def point_cost(self, q: int) -> int:
+        """Roughly how many tensor elements each of q points needs."""
+
+
 class Solver(ABC):
     """A square root L of the covariance `K = L Lᵀ` of N observations, noise included.
 
@@ -63,6 +75,12 @@ class Solver(ABC):
     @abstractmethod
     def log_determinant(self) -> Tensor:
         """`log det K`, with the batch shape."""
+
+    def predictor(
+        self, kernel: ClosedForm, observed: Functionals, whitened: Tensor
+    ) -> Predictor | None:
+        """Its own `Predictor`, if it has one, for a `1 x N` whitened residual and no batch."""
+        return None
 
     def extended(self, coupling: Tensor, corner: "Solver") -> "Solver":
         """The solver with more observations, whose root is `[[L, 0], [coupling, corner's L]]`."""

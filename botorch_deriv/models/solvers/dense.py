@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 from botorch_deriv.kernels import ClosedForm
 from botorch_deriv.kernels.functionals import Functionals, covariance
 from botorch_deriv.models.solvers.base import Solver
+from botorch_deriv.models.solvers.radial_values import radial_log_density
 from botorch_deriv.numerics.linalg import gram_cholesky, whiten
 from botorch_deriv.numerics.tensors import broadcast_shape, join
 
@@ -34,6 +35,9 @@ class DenseSolver(Solver):
         residual: Tensor,
         trend: Tensor | None,
     ) -> Tensor:
+        quick = radial_log_density(kernel, observed, noise, residual) if trend is None else None
+        if quick is not None:
+            return quick
         return _LogDensity.apply(residual, covariance(kernel, observed, observed), noise, trend)
 
     @staticmethod

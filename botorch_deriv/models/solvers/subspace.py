@@ -24,6 +24,8 @@ from botorch_deriv.kernels.expansion import Expansion
 from botorch_deriv.kernels.functionals import Functionals
 from botorch_deriv.kernels.radial import Radial
 from botorch_deriv.models.solvers.base import Solver
+from botorch_deriv.models.solvers.subspace_prediction import SubspacePredictor
+from botorch_deriv.numerics.known_gradients import with_gradients
 from botorch_deriv.numerics.linalg import NUGGET_GROWTH, smallest_nugget, whiten
 from botorch_deriv.numerics.tensors import join, map_tensors
 
@@ -74,14 +76,15 @@ class SubspaceSolver(Solver):
         trend: Tensor | None,
     ) -> Tensor:
         """The gradient is that of `(αᵀKα − tr(K⁻¹K)) / 2 − α · residual`, at fixed α and K⁻¹."""
-        solver, inner, first_term = _factorized(kernel, observed, noise)
+        solver, inner, first_term, pairs = _factorized(kernel, observed, noise)
         fixed = map_tensors(Tensor.detach, solver)
         value, rows = fixed.log_density_of(residual.detach(), trend)
         if not (torch.is_grad_enabled() and (inner.requires_grad or residual.requires_grad)):
             return value
         weights, inverse = fixed.solve(rows), torch.cholesky_inverse(fixed.root).mT
-        coupling = fixed._coupling(inverse, _precision(kernel).detach())
-        trace = (inverse * inner).sum((-2, -1)) + (coupling * first_term).sum((-2, -1))
+        coupling = fixed._coupling(inverse, _precision(kernel).detach(), pairs)
+        trace = with_gradients(inner.new_zeros(inner.shape[:-2]), [inner], [inverse])
+        trace = trace + (coupling * first_term).sum((-2, -1))
         trace = trace + solver.variances.log().sum((-2, -1))
         fit = _quadratic_form(kernel, observed, weights) + (solver.noise * weights**2).sum((-2, -1))
         proxy = 0.5 * (fit - trace) - (weights[..., 0, :] * residual).sum(-1)
@@ -103,6 +106,32 @@ class SubspaceSolver(Solver):
         pivots = self.root.diagonal(dim1=-2, dim2=-1)
         return 2 * pivots.log().sum(-1) + self.variances.log().sum((-2, -1))
 
+    def predictor(
+        self, kernel: ClosedForm, observed: Functionals, whitened: Tensor
+    ) -> SubspacePredictor:
+        assert isinstance(kernel, Radial)
+        rate, X = kernel.rate.flatten(), torch.cat([sites.X for sites in observed.groups])
+        basis, scale = torch.linalg.qr(self.span / rate[:, None]).Q, self._scale[0]
+        # The rows of each of these n matrices are an orthonormal basis of the scaled span.
+        frames = self.normalizers @ (self.span.mT * scale[:, None])
+        values, mixed = _split(whitened[0], *scale.shape)
+        inside = frames @ mixed.unsqueeze(-1)
+        outside = (mixed - (frames.mT @ inside).squeeze(-1)) * scale * rate
+        frames = frames.mul_((scale * rate)[:, None])
+        return SubspacePredictor(
+            kernel,
+            X[0],
+            basis,
+            (X - X[0]) * rate @ basis,
+            self.mixing,
+            self.root,
+            (scale * rate).square().mT,
+            frames @ basis,
+            frames.flatten(0, 1).mT,
+            torch.cat([values, inside.flatten()]),
+            outside.mT,
+        )
+
     @property
     def dense_rows(self) -> int:
         return self.root.shape[-1]
@@ -123,7 +152,7 @@ class SubspaceSolver(Solver):
         along = torch.einsum("...ilm,...ril->...rim", self.normalizers, change)
         return values, mixed + self._scale * torch.einsum("...dm,...rim->...rid", self.span, along)
 
-    def _coupling(self, inverse: Tensor, precision: Tensor) -> Tensor:
+    def _coupling(self, inverse: Tensor, precision: Tensor, pairs: Tensor) -> Tensor:
         """The derivative of `log det K` in the first term's entries between two mixed gradients.
 
         Those entries are zero but their gradients are not. Autograd through the eigenvectors would
@@ -133,10 +162,8 @@ class SubspaceSolver(Solver):
         # Symmetry leaves a quarter of the work: pairs of gradients, and pairs of span directions.
         i, j = torch.triu_indices(n, n, 1, device=inverse.device)
         a, b = torch.triu_indices(m, m, device=inverse.device)
-        weights, span = precision.sqrt() / self.variances, self.span.mT.contiguous()
-        products = (weights[..., i, :] * weights[..., j, :]) @ (
-            span[..., a, :] * span[..., b, :]
-        ).mT
+        weights = precision.pow(1.5) / self.variances
+        products = (weights[..., i, :] * weights[..., j, :]) @ pairs.mT
         blocks = inverse[..., -n * m :, -n * m :].unflatten(-1, (n, m)).unflatten(-3, (n, m))
         blocks = blocks.transpose(-3, -2)[..., i, j, :, :]
         blocks = self.normalizers[..., i, :, :].mT @ blocks @ self.normalizers[..., j, :, :]
@@ -147,8 +174,12 @@ class SubspaceSolver(Solver):
 
 def _factorized(
     kernel: ClosedForm, observed: Functionals, noise: Tensor
-) -> tuple[SubspaceSolver, Tensor, Tensor]:
-    """The solver, the matrix behind its `root`, and the first term between the mixed gradients."""
+) -> tuple[SubspaceSolver, Tensor, Tensor, Tensor]:
+    """The solver, and what the likelihood's gradient needs.
+
+    That is the matrix behind its `root`, the first term between the mixed gradients, and the
+    `... x m(m + 1)/2 x d` entrywise products of each pair of the basis's vectors.
+    """
     assert isinstance(kernel, Radial)
     (n, d), precision = observed.groups[0].X.shape[-2:], _precision(kernel)
     X = join([sites.X for sites in observed.groups], -2).detach()
@@ -168,13 +199,13 @@ def _factorized(
     near = lags[..., :n, :n, :]
     second_term = (-bend[..., :n, :n, None] * near).mT.unsqueeze(-1) * near.unsqueeze(-3)
     cross = (slope[..., :n, :, None] * lags[..., :n, :, :]).mT
-    outers = (span.unsqueeze(-1) * span.unsqueeze(-2)).flatten(-2)
+    pairs, places = _pair_products(basis.mT.contiguous())
 
     nugget = torch.full_like(eigenvalues[..., :1, :], smallest_nugget(X.dtype))
     while True:
         floor = nugget * -slope[..., :1, :1]
         variances = (eigenvalues + floor).maximum(0.5 * floor) * precision + by_input
-        overlaps = (variances.reciprocal() @ outers).unflatten(-1, (basis.shape[-1], -1))
+        overlaps = (precision.square() / variances @ pairs.mT)[..., places]
         lower, is_bad = torch.linalg.cholesky_ex(overlaps)
 
         def mix(table: Tensor, lower: Tensor = lower) -> Tensor:
@@ -200,7 +231,16 @@ def _factorized(
         root.masked_fill_(has_failed, torch.nan),
         _joined(added, partial_noise + floor * precision).unsqueeze(-2),
     )
-    return solver, inner, first_term
+    return solver, inner, first_term, pairs
+
+
+def _pair_products(vectors: Tensor) -> tuple[Tensor, Tensor]:
+    """The entrywise product of each pair a ≤ b of m rows, and the `m x m` indices of those."""
+    m = vectors.shape[-2]
+    a, b = torch.triu_indices(m, m, device=vectors.device)
+    places = a.new_empty(m, m)
+    places[a, b] = places[b, a] = torch.arange(len(a), device=a.device)
+    return vectors.index_select(-2, a).mul_(vectors.index_select(-2, b)), places
 
 
 def _quadratic_form(kernel: ClosedForm, observed: Functionals, weights: Tensor) -> Tensor:

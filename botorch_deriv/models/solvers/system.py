@@ -11,7 +11,7 @@ from botorch_deriv.kernels.functionals import Functionals, Sites, covariance
 from botorch_deriv.models.data.observations import Observations, Rows
 from botorch_deriv.models.data.validation import MAX_ROWS, check_size
 from botorch_deriv.models.prior import Prior, is_value
-from botorch_deriv.models.solvers.base import Solver
+from botorch_deriv.models.solvers.base import Predictor, Solver
 from botorch_deriv.models.solvers.choice import solver_for
 from botorch_deriv.models.solvers.dense import DenseSolver
 from botorch_deriv.numerics.linalg import inner
@@ -174,6 +174,14 @@ class LinearSystem:
     def solver(self) -> Solver:
         """One solver for all N rows. With fantasies, this copies the root for each batch."""
         return self._whole().solver
+
+    def predictor(self, prior: Prior) -> Predictor | None:
+        """The solver's own, if it has one, for a single model whose data need no gradient."""
+        block = self._blocks[-1]
+        if self.batch_shape or self.has_batched_data or block.residual.requires_grad:
+            return None
+        with torch.inference_mode(False), torch.no_grad():
+            return block.solver.predictor(prior.kernel, block.functionals, block.residual)
 
     def shifted(self, change: Tensor) -> "LinearSystem":
         """The system with a `... x 1 x N` change added to the observations y."""

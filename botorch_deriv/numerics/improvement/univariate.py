@@ -10,18 +10,26 @@ from botorch_deriv.numerics.mvn.univariate import depth, scaled_moments, standar
 def log_expected_improvement(mean: Tensor, variance: Tensor) -> Tensor:
     """`log E[max(Y, 0)]` for a normal Y. It and its gradient stay finite far in the tail."""
     mean, variance = torch.broadcast_tensors(mean, variance)
+    is_needed = torch.is_grad_enabled() and (mean.requires_grad or variance.requires_grad)
     with torch.no_grad():
-        least = torch.finfo(mean.dtype).tiny ** 0.4
-        std = variance.clamp_min(least).sqrt()
-        z = standardize(mean, std)
-        density, cdf, improvement = scaled_moments(z, 1)
-        # Beyond the limit on z, the improvement is the mean itself.
-        scaled = torch.maximum(std * improvement, mean)
-        value = scaled.log() - depth(z)
-    if not (torch.is_grad_enabled() and (mean.requires_grad or variance.requires_grad)):
-        return value
-    by_variance = (0.5 * density / std / scaled).where(variance > least, 0.0)
-    return with_gradients(value, (mean, variance), (cdf / scaled, by_variance))
+        value, *slopes = log_improvement_and_slopes(mean, variance, is_needed)
+    return with_gradients(value, (mean, variance), slopes)
+
+
+def log_improvement_and_slopes(
+    mean: Tensor, variance: Tensor, with_gradient: bool
+) -> tuple[Tensor, ...]:
+    """`log_expected_improvement` and, if asked, its two derivatives. Not for differentiation."""
+    least = torch.finfo(mean.dtype).tiny ** 0.4
+    std = variance.clamp_min(least).sqrt()
+    z = standardize(mean, std)
+    density, cdf, improvement = scaled_moments(z, 1)
+    # Beyond the limit on z, the improvement is the mean itself.
+    scaled = torch.maximum(std * improvement, mean)
+    value = scaled.log() - depth(z)
+    if not with_gradient:
+        return (value,)
+    return value, cdf / scaled, (0.5 * density / std / scaled).where(variance > least, 0.0)
 
 
 def log_expected_rise(heights: Tensor, slopes: Tensor) -> Tensor:

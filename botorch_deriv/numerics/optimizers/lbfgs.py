@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from botorch_deriv.numerics.device import takes_shortcuts
 from botorch_deriv.numerics.linalg import dot
@@ -47,6 +48,7 @@ class _State:
         rows: Their indices among the starts.
         first: The value at the start.
         pairs: `b x 2 x m x D`: the decreases Y in the gradient, and the steps S, oldest first.
+            A slot may be empty, and is then zero.
         theta: The curvature that is assumed in directions that the pairs do not span.
         step_size: The multiple of the quasi-Newton step to try next.
     """
@@ -96,7 +98,7 @@ def lbfgs(
         first=value,
         value=value,
         gradient=gradient,
-        pairs=X.new_zeros(len(X), 2, min(_MEMORY, 1 + X.shape[-1]), X.shape[-1]),
+        pairs=X.new_zeros(len(X), 2, 1, X.shape[-1]),
         theta=_length(gradient * _is_free(X, gradient, lower, upper)),
         step_size=zero + 1,
         steps=zero,
@@ -129,17 +131,20 @@ def _direction(state: _State) -> Tensor:
     and L are the diagonal and the lower part of `SᵀY`. Woodbury's identity inverts its free block.
     """
     is_free = _is_free(state.X, state.gradient, state.lower, state.upper)
-    theta, (Y, S) = state.theta.unsqueeze(-1), state.pairs.unbind(1)
-    slope, scaled = (state.gradient * is_free).unsqueeze(-1) / theta, theta * S
-    products = S @ Y.mT
+    theta, S = state.theta.unsqueeze(-1), state.pairs[:, 1]
+    slope = (state.gradient * is_free).unsqueeze(-1) / theta
+    both, m = state.pairs.flatten(1, 2), S.shape[-2]
+    products, squares = (S @ both.mT).tensor_split([m], -1)
     curvatures, L = products.diagonal(dim1=-2, dim2=-1), products.tril(-1)
-    is_empty = (curvatures == 0).diag_embed()
-    rows = torch.cat([-curvatures.diag_embed(), L.mT], -1), torch.cat([L, scaled @ S.mT], -1)
-    C = torch.cat(rows, -2)
-    C.add_(torch.kron(torch.eye(2, dtype=torch.bool, device=S.device), is_empty))
-    W = torch.cat([Y, scaled], -2) * is_free.unsqueeze(-2)
+    # Each pair's step is left unscaled, which divides its rows and columns of C by θ.
+    L, is_empty = L / theta, curvatures == 0
+    C = torch.cat([pad(L.mT, (m, 0)), torch.cat([L, squares / theta], -1)], -2)
+    C.diagonal(dim1=-2, dim2=-1).add_(
+        torch.cat([(-curvatures).masked_fill_(is_empty, 1), is_empty], -1)
+    )
+    W = both * is_free.unsqueeze(-2)
     weights = torch.linalg.solve_ex(C - W @ W.mT / theta, W @ slope).result
-    step = slope + W.mT @ weights / theta
+    step = slope + (weights.mT @ W).mT / theta
     # Rounding can spoil a memory of nearly parallel steps.
     return step.where((step * slope).sum(-2, keepdim=True) > 0, slope).squeeze(-1)
 
@@ -152,7 +157,6 @@ def _after(state: _State, trial: Tensor, value: Tensor, gradient: Tensor, limits
     is_steep = curvature < (1 - _STILL_STEEP) * rise
     is_updated = is_better & (curvature > 1e-6 * rise.abs())
     newest = torch.stack([change, step], 1).unsqueeze(-2) / _length(step)[..., None, None]
-    pairs = torch.cat([state.pairs[:, :, 1:], newest], -2)
     moved = change * (step != 0)
     # The top of the parabola through both values says how far to backtrack.
     backtrack = (0.5 * rise / (rise - gain)).nan_to_num(0.1).clamp(0.1, 0.5)
@@ -167,13 +171,20 @@ def _after(state: _State, trial: Tensor, value: Tensor, gradient: Tensor, limits
         X=trial.where(is_better, state.X),
         value=value.where(is_better, state.value),
         gradient=gradient.where(is_better, state.gradient),
-        pairs=pairs.where(is_updated[..., None, None], state.pairs),
+        pairs=_remembered(state.pairs, newest, is_updated[..., None, None]),
         theta=((_length(moved) / curvature) * _length(moved)).where(is_updated, state.theta),
         step_size=onward.where(is_better, backtrack * state.step_size),
         steps=steps,
         failures=failures,
         is_done=state.is_done | is_flat | (steps >= limits.steps) | (failures >= limits.trials),
     )
+
+
+def _remembered(pairs: Tensor, newest: Tensor, is_updated: Tensor) -> Tensor:
+    """The memory grows by a slot a step, since most searches end long before it would be full."""
+    if pairs.shape[-2] < min(_MEMORY, 1 + pairs.shape[-1]):
+        return torch.cat([pairs, newest.where(is_updated, 0.0)], -2)
+    return torch.cat([pairs[:, :, 1:], newest], -2).where(is_updated, pairs)
 
 
 def _is_free(X: Tensor, gradient: Tensor, lower: Tensor, upper: Tensor) -> Tensor:

@@ -14,7 +14,6 @@ from botorch_deriv.acquisition.base import Criterion, SinglePoint, search_plan
 from botorch_deriv.models.inspection import observed_points
 from botorch_deriv.numerics.checks import check_bounds, check_count
 from botorch_deriv.numerics.device import some_seed
-from botorch_deriv.numerics.improvement.univariate import log_expected_improvement
 from botorch_deriv.optim.region import Linear, Nonlinear, Region
 from botorch_deriv.optim.scales import variation_lengths
 from botorch_deriv.optim.starts.greedy import STARTING_MEMBERS, greedy_by_value, improving_batches
@@ -23,6 +22,7 @@ from botorch_deriv.optim.starts.pool import Score, diverse_best, promising_point
 
 _SCORED_AT_ONCE = 256
 _SHORTLIST, _BEST_POINTS = 24, 96
+_POINTS_PER_START = 3  # Starts from further down the pool take long to converge, and seldom win.
 
 
 def greedy_initial_conditions(
@@ -125,6 +125,10 @@ def greedy_initial_conditions(
     if kind == "maxima":
         return _single_points(criterion, pool_for, lengths, num_restarts).unsqueeze(-2)
     if kind == "improvement":
+        if q == 1 and not criterion._num_pending and criterion._baseline is None:
+            pool = pool_for(_improvement_score(criterion))  # A lone point needs no covariances.
+            best = pool[: _POINTS_PER_START * num_restarts]
+            return diverse_best(best, lengths, num_restarts).unsqueeze(-2)
         return _improving(criterion, pool_for, q, num_restarts, seed)
 
     def score(X: Tensor) -> Tensor:
@@ -152,14 +156,13 @@ def _improving(
     criterion: Criterion, pool_for: Callable[[Score], Tensor], q: int, count: int, seed: int
 ) -> Tensor:
     """`count x q x d` batches with a large expected improvement, given the pending points."""
+    return improving_batches(criterion, pool_for(_improvement_score(criterion)), q, count, seed)
+
+
+def _improvement_score(criterion: Criterion) -> Score:
+    """The log expected improvement of single points, on a few of any ensemble's members."""
     few = criterion._thinned(STARTING_MEMBERS)
-
-    def score(X: Tensor) -> Tensor:
-        mean, variance, _ = few._improvement(X.unsqueeze(-2))
-        logs = log_expected_improvement(mean, variance[..., 0])[..., 0]
-        return few._moments.members.log_mean(logs)
-
-    return improving_batches(few, pool_for(score), q, count, seed)
+    return lambda X: few._moments.members.log_mean(few._log_single_improvement(X.unsqueeze(-2)))
 
 
 def check_problem(

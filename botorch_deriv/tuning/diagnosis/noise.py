@@ -5,15 +5,14 @@ the model's suspicion asks for one, and the replicate decides.
 """
 
 import numpy as np
-import torch
 from scipy.spatial import KDTree
 
 from botorch_deriv.models.deriv_gp import DerivGP
 from botorch_deriv.tuning.arrays import Array, Mask
 from botorch_deriv.tuning.history import Table
-from botorch_deriv.tuning.surrogate.hyperparameters import fit_map
+from botorch_deriv.tuning.surrogate.evidence import Evidence, raw_parameters
+from botorch_deriv.tuning.surrogate.hyperparameters import maximized
 from botorch_deriv.tuning.surrogate.outliers import above_gaps
-from botorch_deriv.tuning.surrogate.uneven_noise import known_noise_copy
 
 _NEAR = 2e-6  # In the unit cube.
 _STEEPEST, _ROUNDING = 300.0, 1e-6  # A noise-free function's, relative to its typical range.
@@ -27,7 +26,9 @@ _PATIENCE, _NOTABLE_NOISE = 20, 1e-4  # A count of values, and a fraction of the
 def replicates_disagree(table: Table) -> bool | None:
     """Whether values at one point differ by more than rounding. None if that is yet to be seen."""
     table = table.successes()
-    _, first, place = np.unique(table.U, axis=0, return_index=True, return_inverse=True)
+    # Rows compare far faster as bytes. Adding 0 makes the two zeros one.
+    rows = np.ascontiguousarray(table.U + 0.0).view(f"V{table.U.itemsize * table.U.shape[-1]}")
+    _, first, place = np.unique(rows[:, 0], return_index=True, return_inverse=True)
     if len(first) == len(table.y):
         return None
     y, original = table.y, table.y[first[place]]
@@ -66,17 +67,14 @@ def may_be_noisy(model: DerivGP) -> bool:
 
 def looks_noisy(model: DerivGP) -> bool:
     """Whether a fitted model's noise explains the data better than exact values can."""
-    data = model._data
-    if len(data.X) < _FEWEST_VALUES or model.likelihood.noise.item() < _LEAST_NOISE:
+    if len(model._data.X) < _FEWEST_VALUES or model.likelihood.noise.item() < _LEAST_NOISE:
         return False
-    exact = known_noise_copy(model, torch.zeros_like(data.Y))
-    with torch.no_grad():
-        threshold = model._log_likelihood().item() - _SUSPICIOUS
-        if exact._log_likelihood() >= threshold:
-            return False  # It needs no fit to explain them as well.
-    fit_map(exact)
-    with torch.no_grad():
-        return exact._log_likelihood().item() < threshold
+    noisy, exact = Evidence.of(model, is_exact=False), Evidence.of(model, is_exact=True)
+    fitted = raw_parameters(model)
+    threshold = noisy.log_likelihood(noisy.vector(fitted)) - _SUSPICIOUS
+    if exact.log_likelihood(exact.vector(fitted)) >= threshold:
+        return False  # It needs no fit to explain them as well.
+    return exact.log_likelihood(exact.vector(maximized(exact, fitted)[1])) < threshold
 
 
 def _is_ordinary(table: Table) -> Mask:

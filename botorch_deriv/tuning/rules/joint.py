@@ -10,7 +10,7 @@ from torch import Tensor
 
 from botorch_deriv.acquisition.base import Criterion
 from botorch_deriv.optim.scales import variation_lengths
-from botorch_deriv.optim.suggest import suggest
+from botorch_deriv.optim.suggest import RAW_SAMPLES, suggest
 from botorch_deriv.tuning.history import History
 from botorch_deriv.tuning.rules.base import Proposal, Rule
 from botorch_deriv.tuning.rules.improvement import expected_improvement
@@ -25,12 +25,18 @@ class JointRule(Rule):
     """Chooses a batch in groups, each of which maximises a criterion beside the pending points.
 
     For pending points that do not fit into a group, the model is conditioned on its predicted mean.
+
+    Attributes:
+        raw_samples: How many space-filling points `search` scores.
     """
+
+    raw_samples = RAW_SAMPLES
 
     def propose(self, history: History, surrogate: Surrogate, n: int) -> Proposal:
         space, size = history.space, self.group_size(history, surrogate, n)
         X, pending = history.X[:0], in_cube(surrogate.model, space, history.pending)
         directions = np.full((n, space.num_axes), np.nan)
+        may_repair = space.integer_axes.any() or surrogate.region is not None
         for start in range(0, n, size):
             q, model = min(n - start, size), surrogate.model
             if (excess := len(pending) + q - size) > 0:
@@ -42,7 +48,8 @@ class JointRule(Rule):
             if direction is not None:
                 directions[start : start + q] = direction.cpu().numpy()
             barred = X[:0] if surrogate.is_noisy else np.vstack([history.spent, X])
-            new = made_legal(U, history, surrogate, guide(criterion, surrogate, direction), barred)
+            repair = guide(criterion, surrogate, direction) if may_repair else None
+            new = made_legal(U, history, surrogate, repair, barred)
             X, pending = np.vstack([X, new]), torch.cat([pending, in_cube(model, space, new)])
         return Proposal(X, directions)
 
@@ -60,7 +67,7 @@ class JointRule(Rule):
         self, criterion: Criterion, surrogate: Surrogate, q: int
     ) -> tuple[Tensor, Tensor | None]:
         """The best q points in the unit cube, and the direction that they share, if any."""
-        return suggest(criterion, surrogate.cube, q)[0], None
+        return suggest(criterion, surrogate.cube, q, raw_samples=self.raw_samples)[0], None
 
 
 def guide(criterion: Criterion, surrogate: Surrogate, direction: Tensor | None = None) -> Guide:

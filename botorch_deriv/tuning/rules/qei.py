@@ -17,6 +17,8 @@ from botorch_deriv.tuning.surrogate.fit import Surrogate
 class QEIRule(JointRule):
     """Analytic qEI over the lowest posterior mean at the evaluated points."""
 
+    raw_samples = 512  # On a run's models, twice as many find no higher maxima.
+
     def criterion(
         self, history: History, surrogate: Surrogate, pending: Tensor | None, q: int
     ) -> Criterion:

@@ -1,5 +1,8 @@
 """Fitting a run's models, or integrating their hyperparameters out."""
 
+import math
+
+import numpy as np
 import torch
 from botorch.exceptions import ModelFittingError
 from botorch.fit import fit_gpytorch_mll
@@ -7,11 +10,13 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 
 from botorch_deriv.models.deriv_gp import DerivGP
 from botorch_deriv.models.ensemble import Ensemble
-from botorch_deriv.models.hyperparameters.fit import uncertainty
+from botorch_deriv.models.hyperparameters.fit import scaled_lbfgsb
 from botorch_deriv.models.hyperparameters.hyperprior import log_hyperprior
 from botorch_deriv.models.hyperparameters.mcmc import fit_mcmc
 from botorch_deriv.models.hyperparameters.quadrature import fit_quadrature
 from botorch_deriv.numerics.device import seeded, some_seed
+from botorch_deriv.tuning.arrays import Array
+from botorch_deriv.tuning.surrogate.evidence import Evidence, Parameters
 
 HYPERPARAMETERS = ("map", "mcmc", "quadrature")
 # Past this many rows the hyperparameters are well known, and an ensemble takes minutes.
@@ -21,13 +26,10 @@ _WARM_STEPS, _WORTH = 3, 15.0
 # With many inputs, further steps would only adjust single lengthscales, which a run hardly informs.
 _MANY_INPUTS, _WIDE_STEPS = 50, 10
 
-Parameters = dict[str, torch.Tensor]
 
-
-def fit_map(model: DerivGP, **options: int) -> DerivGP:
+def fit_map(model: DerivGP) -> DerivGP:
     """Fit the model's hyperparameters in place, and return it."""
-    if model._data.X.shape[-1] > _MANY_INPUTS:
-        options.setdefault("maxiter", _WIDE_STEPS)
+    options = _step_limit(model._data.X.shape[-1])
     mll = ExactMarginalLogLikelihood(model.likelihood, model)
     try:
         fit_gpytorch_mll(mll, max_attempts=1, optimizer_kwargs={"options": options})
@@ -37,27 +39,34 @@ def fit_map(model: DerivGP, **options: int) -> DerivGP:
     return model
 
 
-def refit(model: DerivGP, start: Parameters | None) -> float:
-    """Fit the model in place, and return its `log_joint`. A start that is good enough stands."""
-    if start is not None:
-        free = {name: each for name, each in model.named_parameters() if each.requires_grad}
-        for name in free.keys() & start.keys():
-            free[name].detach().copy_(start[name])
-        rows = model._num_rows
-        loss = rows * model.compute_custom_loss()
-        slopes = torch.autograd.grad(loss, [*free.values()], materialize_grads=True)
-        # Newton's estimate of what a fit would gain, with the curvatures that the fit assumes.
-        pairs = zip(free, slopes, strict=True)
-        if (
-            sum((uncertainty(name, rows) * slope).square().sum() for name, slope in pairs) / 2
-            < _WORTH
-        ):
-            return -loss.item()
-    return log_joint(fit_map(model) if start is None else fit_map(model, maxiter=_WARM_STEPS))
+def maximized(
+    evidence: Evidence, start: Parameters, is_warm: bool = False
+) -> tuple[float, Parameters]:
+    """The greatest evidence found, and where. A warm start that is good enough stands."""
+    first, rows = evidence.vector(start), evidence.num_rows
+    value, slopes = evidence(first)
+    is_finite = math.isfinite(value) and bool(np.isfinite(slopes).all())
+    if not is_finite:
+        return maximized(evidence, {}) if start else (-math.inf, evidence.parameters(first))
+    # Newton's estimate of what a fit would gain, with the curvatures that the fit assumes.
+    if is_warm and math.hypot(*(evidence.units * slopes)) < math.sqrt(2 * _WORTH):
+        return value, evidence.parameters(first)
+    tried: list[tuple[float, Array]] = []
+
+    def loss(vector: Array) -> tuple[float, Array]:
+        height, gradient = evidence(vector) if tried else (value, slopes)
+        if math.isfinite(height):
+            tried.append((height, vector))
+        return -height / rows, -gradient / rows
+
+    options = {"maxiter": _WARM_STEPS} if is_warm else _step_limit(evidence.num_inputs)
+    scaled_lbfgsb(loss, first, evidence.units, rows, options=options)
+    best, vector = max(tried, key=lambda pair: pair[0])
+    return best, evidence.parameters(vector)
 
 
-def free_parameters(model: DerivGP) -> Parameters:
-    return {name: p.detach().clone() for name, p in model.named_parameters() if p.requires_grad}
+def _step_limit(d: int) -> dict[str, int]:
+    return {"maxiter": _WIDE_STEPS} if d > _MANY_INPUTS else {}
 
 
 @torch.no_grad()

@@ -18,8 +18,9 @@ def in_cube(model: DerivGP, space: Space, X: Array) -> Tensor:
 
 def mean_at(model: DerivGP, U: Tensor) -> Tensor:
     """`n x 1` posterior means at `n x d` points, averaged over an ensemble's members."""
-    posterior = model.posterior(U.unsqueeze(-2))
-    return getattr(posterior, "mixture_mean", posterior.mean).squeeze(-2)
+    posterior = cached_posterior(model)
+    means = posterior.members.mean(posterior.marginals(posterior.units.inputs(U))[0], 1)
+    return posterior.units.user_values(means.unsqueeze(-1))
 
 
 def moments_at(model: DerivGP, U: Tensor) -> tuple[Tensor, Tensor, Tensor]:

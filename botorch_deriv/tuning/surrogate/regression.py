@@ -1,39 +1,49 @@
 """The likeliest of a few GPs of the values: smooth or rough, plain or logarithmic."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from functools import lru_cache, partial
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 import torch
-from gpytorch.kernels import Kernel, MaternKernel, RBFKernel
-from torch import Tensor
+from gpytorch.kernels import MaternKernel, RBFKernel
 
 from botorch_deriv.kernels.main_effects import _MainEffectsKernel
+from botorch_deriv.models.data.observations import Observations, Rows
 from botorch_deriv.models.deriv_gp import DerivGP
-from botorch_deriv.models.hyperparameters.defaults import default_kernel
 from botorch_deriv.tuning.history import Table
-from botorch_deriv.tuning.surrogate.hyperparameters import (
-    Parameters,
-    fit_map,
-    free_parameters,
-    log_joint,
-    refit,
-)
+from botorch_deriv.tuning.surrogate.evidence import KNEE, Evidence, Parameters, Terms
+from botorch_deriv.tuning.surrogate.hyperparameters import fit_map, log_joint, maximized
 from botorch_deriv.tuning.surrogate.thinning import capacity, representatives
 from botorch_deriv.tuning.surrogate.uneven_noise import UnevenNoiseGP
-from botorch_deriv.tuning.surrogate.warping import Scale, WarpedGP
+from botorch_deriv.tuning.surrogate.warping import Scale
 
 # Past this many pairs of points times inputs, main effects would be most of a fit's cost.
 _MAX_LAGS_OF_EFFECTS = 2**21
-_EFFECT_LENGTH, _FEWEST_POINTS = 0.3, 10
-_CONTENDING = (
-    8.0  # A family within so many nats of the best may overtake it before the next checkpoint.
-)
+_FEWEST_POINTS = 10
+# A family within so many nats of the best may overtake it before the next checkpoint.
+_CONTENDING = 8.0
 
-Data = tuple[Tensor, Tensor, Tensor, Tensor | None]  # Points, values, slopes and directions.
-MakeKernel = Callable[[Tensor], Kernel]
+
+class _Scaled(NamedTuple):
+    """A table as tensors with values from 0 to 1, and the map that puts them there."""
+
+    data: Observations
+    rows: Rows
+    scale: Scale
+
+
+class _Family(NamedTuple):
+    terms: Terms
+    is_warped: bool
+
+
+_SMOOTH, _SMOOTH_LOG = _Family((RBFKernel,), False), _Family((RBFKernel,), True)
+_ROUGH_LOG = _Family((MaternKernel,), True)
+# Additive main effects average the noise out far sooner.
+_ROUGH_WITH_EFFECTS = _Family((MaternKernel, _MainEffectsKernel), False)
 
 
 @dataclass(frozen=True)
@@ -43,13 +53,27 @@ class Regression:
     Attributes:
         evidence: The log marginal likelihood plus the log hyperprior. It is a density over the
             user's units, so that regressions of one table can be compared across scales.
-        parameters: Those that were fitted, from which a later fit can start.
     """
 
     model: DerivGP
     scale: Scale
     evidence: float
-    parameters: Parameters = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class _Fit:
+    """A `Regression` whose model is yet to be built, with the parameters that were found."""
+
+    family: _Family
+    function: Evidence
+    parameters: Parameters
+    scale: Scale
+    evidence: float
+
+    def built(self) -> Regression:
+        knee = math.exp(self.parameters[KNEE].item()) if KNEE in self.parameters else None
+        model = self.function.model(self.parameters)
+        return Regression(model, replace(self.scale, knee=knee), self.evidence)
 
 
 def fit_regressions(
@@ -57,39 +81,41 @@ def fit_regressions(
 ) -> list[Regression]:
     """The models that are worth trying on a table with no failures, likeliest first.
 
+    Without noise, only the likeliest is returned.
+
     Args:
         checkpoint: How many of the first rows have a fit that later steps share. Only the families
             that did well there are tried, each from the hyperparameters that it had.
     """
     if checkpoint < 2:
-        return _completed([*_from_priors(table, device, is_noisy).values()], is_noisy)
+        return _completed(_from_priors(table, device, is_noisy), is_noisy)
     first = table.only(np.arange(len(table.y)) < checkpoint)
-    if not is_noisy:  # A start need not be exact, and half of the points cost an eighth as much.
-        first = first.only(representatives(first, max(_FEWEST_POINTS, capacity(first) // 2)))
-    data, scale = _scaled(table, device)
+    scaled = _scaled(table, device)
     starts = _starts(_Keyed.of(first), device, is_noisy)
-    return _completed([_FAMILIES[name](data, scale, start) for name, start in starts], is_noisy)
+    return _completed([_fit(family, scaled, start) for family, start in starts], is_noisy)
 
 
 def fit_pilot(table: Table, device: torch.device) -> Regression:
     """The likelier of the smooth models with constant noise, which cannot bend to an outlier."""
-    data, scale = _scaled(table, device)
-    return _ranked([_FAMILIES[name](data, scale, None) for name in ("smooth", "smooth log")])[0]
+    scaled = _scaled(table, device)
+    return _ranked(_fit(family, scaled) for family in (_SMOOTH, _SMOOTH_LOG))[0].built()
 
 
-def _from_priors(table: Table, device: torch.device, is_noisy: bool) -> dict[str, Regression]:
-    data, scale = _scaled(table, device)
-    names = ["smooth", "smooth log", "rough with effects"] if is_noisy else ["smooth"]
-    fits = {name: _FAMILIES[name](data, scale, None) for name in names}
-    if not is_noisy or fits["smooth log"].evidence > fits["smooth"].evidence:
-        fits["rough log"] = _FAMILIES["rough log"](data, scale, None)
+def _from_priors(table: Table, device: torch.device, is_noisy: bool) -> list[_Fit]:
+    scaled = _scaled(table, device)
+    families = [_SMOOTH, _SMOOTH_LOG, _ROUGH_WITH_EFFECTS] if is_noisy else [_SMOOTH]
+    fits = [_fit(family, scaled) for family in families]
+    if not is_noisy or fits[1].evidence > fits[0].evidence:
+        fits.append(_fit(_ROUGH_LOG, scaled))
     return fits
 
 
-def _completed(fits: list[Regression], is_noisy: bool) -> list[Regression]:
-    """Ranked, and in a noisy run with the likeliest once more, under uneven noise."""
-    fits = _ranked(fits)
-    return _ranked([*fits, _with_uneven_noise(fits[0])]) if is_noisy else fits
+def _completed(fits: list[_Fit], is_noisy: bool) -> list[Regression]:
+    """Ranked and built, and in a noisy run with the likeliest once more, under uneven noise."""
+    if not is_noisy:
+        return [_ranked(fits)[0].built()]
+    built = [fit.built() for fit in _ranked(fits)]
+    return sorted([*built, _with_uneven_noise(built[0])], key=lambda fit: -fit.evidence)
 
 
 @dataclass(frozen=True)
@@ -107,49 +133,51 @@ class _Keyed:
 # The result depends on the arguments alone. So a resumed run finds the same, and an Optuna study,
 # which builds its run anew at every trial, gains as much.
 @lru_cache(maxsize=16)
-def _starts(first: _Keyed, device: torch.device, is_noisy: bool) -> list[tuple[str, Parameters]]:
+def _starts(
+    first: _Keyed, device: torch.device, is_noisy: bool
+) -> list[tuple[_Family, Parameters]]:
     """The families that are still contenders at a checkpoint, with their hyperparameters."""
-    fits = _from_priors(first.table, device, is_noisy)
-    bar = max(fit.evidence for fit in fits.values()) - _CONTENDING
-    return [(name, fit.parameters) for name, fit in fits.items() if not fit.evidence < bar]
+    table = first.table
+    # A start need not be exact, and half of the points cost an eighth as much.
+    count = len(table.y) if is_noisy else max(_FEWEST_POINTS, capacity(table) // 2)
+    fits = _contenders(_from_priors(table.only(representatives(table, count)), device, is_noisy))
+    if count < len(table.y) and np.isnan(table.slopes).all():
+        # Without gradients a checkpoint serves dozens of steps, which would each repeat this.
+        scaled = _scaled(table, device)
+        fits = _contenders([_fit(fit.family, scaled, fit.parameters) for fit in fits])
+    return [(fit.family, fit.parameters) for fit in fits]
 
 
-def _ranked(fits: list[Regression]) -> list[Regression]:
+def _contenders(fits: list[_Fit]) -> list[_Fit]:
+    bar = max(fit.evidence for fit in fits) - _CONTENDING
+    return [fit for fit in fits if fit.evidence >= bar]
+
+
+def _ranked(fits: Iterable[_Fit]) -> list[_Fit]:
     return sorted(fits, key=lambda fit: -fit.evidence)
 
 
-def _scaled(table: Table, device: torch.device) -> tuple[Data, Scale]:
-    """The table as tensors with values from 0 to 1, and the map that puts them there."""
+def _scaled(table: Table, device: torch.device) -> _Scaled:
     span = np.ptp(table.y) or np.abs(np.nan_to_num(table.slopes)).max() or 1.0
     scale = Scale(float(table.y.min()), float(span))
     y, slopes = scale.modelled(table.y), table.slopes / span
     X, Y, dY = (torch.from_numpy(part).to(device) for part in (table.U, y[:, None], slopes))
-    return (X, Y, dY, None if table.directions is None else X.new_tensor(table.directions)), scale
+    Yvar, dYvar = torch.full_like(Y, torch.nan), torch.full_like(dY, torch.nan)
+    directions = None if table.directions is None else X.new_tensor(table.directions)
+    data = Observations(X, Y, Yvar, dY, dYvar, directions)
+    return _Scaled(data, data.rows(), scale)
 
 
-def _plain(
-    make_kernel: MakeKernel, data: Data, scale: Scale, start: Parameters | None
-) -> Regression:
-    model = _worst_mean_gp(data, make_kernel(data[0]))
-    log_unit = math.log(scale.span) + model.outcome_transform.stdvs.log().item()
-    evidence = refit(model, start) - model._num_rows * log_unit
-    return Regression(model, scale, evidence, free_parameters(model))
-
-
-def _warped(
-    make_kernel: MakeKernel, data: Data, scale: Scale, start: Parameters | None
-) -> Regression:
-    """A regression on the likeliest logarithmic scale, or a plain one if most values tie lowest."""
-    X, Y, dY, directions = data
-    if Y.quantile(0.5) <= 1e-100:
-        return _plain(make_kernel, data, scale, start)
-    kernel = make_kernel(X)
-    fitted = WarpedGP(X, Y, train_dY=dY, directions=directions, covar_module=kernel)
-    evidence = refit(fitted, start) - fitted._num_rows * math.log(scale.span)
-    knee = fitted.log_knee.exp().item()
-    model = _worst_mean_gp((X, (Y / knee).log1p(), dY / (knee + Y), directions), kernel)
-    model.likelihood, model.gradient_likelihood = fitted.likelihood, fitted.gradient_likelihood
-    return Regression(model.eval(), replace(scale, knee=knee), evidence, free_parameters(fitted))
+def _fit(family: _Family, scaled: _Scaled, start: Parameters | None = None) -> _Fit:
+    """Fit from a start, or from the priors. If most values tie lowest, they are not warped."""
+    data, rows, scale = scaled
+    n, d = data.X.shape
+    terms = family.terms[:1] if d == 1 or n * n * d > _MAX_LAGS_OF_EFFECTS else family.terms
+    is_warped = family.is_warped and bool(data.Y.quantile(0.5) > 1e-100)
+    function = Evidence(data, rows, terms, is_warped)
+    value, parameters = maximized(function, start or {}, is_warm=start is not None)
+    evidence = value - function.num_rows * math.log(scale.span)
+    return _Fit(family, function, parameters, scale, evidence)
 
 
 def _with_uneven_noise(fit: Regression) -> Regression:
@@ -158,35 +186,3 @@ def _with_uneven_noise(fit: Regression) -> Regression:
         even, model = log_joint(fit.model), UnevenNoiseGP(fit.model)
     gain = log_joint(fit_map(model)) - even
     return Regression(model.with_known_noise(), fit.scale, fit.evidence + gain)
-
-
-def _worst_mean_gp(data: Data, kernel: Kernel) -> DerivGP:
-    """A model whose prior mean is the worst value.
-
-    A fitted mean sinks as a run crowds a minimum, and every empty corner then looks promising.
-    """
-    X, Y, dY, directions = data
-    model = DerivGP(X, Y, train_dY=dY, directions=directions, covar_module=kernel)
-    model.mean_module.requires_grad_(False).constant = model.train_targets.max()
-    return model
-
-
-def _kernel(family: Callable[..., Kernel], X: Tensor, length: float | None = None) -> Kernel:
-    with torch.device(X.device):
-        return default_kernel(X.shape[-1], torch.Size(), family, is_pooled=True, median=length)
-
-
-def _rough_with_effects(X: Tensor) -> Kernel:
-    """A Matérn kernel plus additive main effects, which average the noise out far sooner."""
-    rough = _kernel(MaternKernel, X)
-    if X.shape[-1] == 1 or len(X) * X.numel() > _MAX_LAGS_OF_EFFECTS:
-        return rough
-    return rough + _kernel(_MainEffectsKernel, X, _EFFECT_LENGTH)
-
-
-_FAMILIES = {
-    "smooth": partial(_plain, partial(_kernel, RBFKernel)),
-    "smooth log": partial(_warped, partial(_kernel, RBFKernel)),
-    "rough log": partial(_warped, partial(_kernel, MaternKernel)),
-    "rough with effects": partial(_plain, _rough_with_effects),
-}

@@ -43,13 +43,13 @@ class UnevenNoiseGP(DerivGP):
         data, rows = self._data, self._rows()
         variances = data.Y.new_full(data.observed().shape, torch.nan)
         variances[tuple(rows.places)] = self._noise(rows) * self._units.y_scale[0].square()
-        model = known_noise_copy(self, variances[:, :1], variances[:, 1:])
+        model = _known_noise_copy(self, variances[:, :1], variances[:, 1:])
         model.likelihood = self.likelihood.requires_grad_(False)
         model.gradient_likelihood = self.gradient_likelihood.requires_grad_(False)
         return model.eval()
 
 
-def known_noise_copy(model: DerivGP, Yvar: Tensor, dYvar: Tensor | None = None) -> DerivGP:
+def _known_noise_copy(model: DerivGP, Yvar: Tensor, dYvar: Tensor) -> DerivGP:
     """A model of the same data, with copies of the kernel and mean, and these noise variances."""
     data = model._data
     modules = {name: deepcopy(getattr(model, name)) for name in ("covar_module", "mean_module")}

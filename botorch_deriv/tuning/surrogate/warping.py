@@ -4,22 +4,12 @@ Losses often span orders of magnitude, and a stationary GP then sees nothing but
 """
 
 import math
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
-import torch
-from gpytorch.means import ZeroMean
-from torch import Tensor
-from torch.nn import Parameter
 
-from botorch_deriv.models.deriv_gp import DerivGP
-from botorch_deriv.models.hyperparameters.defaults import normal_prior
-from botorch_deriv.models.solvers.choice import log_likelihood
 from botorch_deriv.tuning.arrays import Array
 
-# The knee's prior is centred this far, in logs, below the one that puts the median in the middle.
-_BELOW, _SPREAD = 1.0, 2.0
 _LARGEST_EXPONENT = 300.0  # Far from its data a model can predict anything.
 
 
@@ -56,28 +46,3 @@ class Scale:
         excess = math.expm1(min(mean + (std**2 + noise**2) / 2, _LARGEST_EXPONENT))
         unit, spread = self.span * self.knee, math.expm1(min(std**2, _LARGEST_EXPONENT)) ** 0.5
         return self.lowest + unit * excess, unit * (1 + excess) * spread
-
-
-class WarpedGP(DerivGP):
-    """A model, only for fitting, in which `log(1 + y / knee)` is a GP and the knee is learned.
-
-    The warped values are standardised, with the worst as the prior mean, so the other
-    hyperparameters carry over to a plain model of them.
-    """
-
-    def __init__(self, X: Tensor, Y: Tensor, **settings: Any) -> None:
-        super().__init__(X, Y, mean_module=ZeroMean(), outcome_transform=None, **settings)
-        median = min(Y.quantile(0.5).item(), 1 - 1e-6)
-        self.log_knee = Parameter(Y.new_zeros(()))
-        with torch.device(Y.device):
-            normal_prior(self, "log_knee", math.log(median / (1 - median)) - _BELOW, _SPREAD)
-
-    def _log_likelihood(self) -> Tensor:
-        rows, knee, Y = self._rows(), self.log_knee.exp(), self._data.Y
-        logs = (Y / knee).log1p()
-        spread = logs.std()
-        values = ((logs - logs.max()) / spread)[rows.places[0], 0]
-        stretch = ((knee + Y) * spread).reciprocal()[rows.places[0], 0]  # The warp's derivative.
-        targets = values.where(rows.places[1] == 0, stretch * rows.targets)
-        on_scale = log_likelihood(self._prior(), replace(rows, targets=targets), self._noise(rows))
-        return on_scale + stretch.log().sum()

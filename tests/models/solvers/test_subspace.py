@@ -104,6 +104,27 @@ def test_the_fit_and_posterior_are_the_dense_solvers(n, family, values_only, ord
     assert_close(*by_both_solvers(lambda: loss_and_posterior(model, test)), rtol=1e-7, atol=1e-9)
 
 
+@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("q", [1, 2, 9])
+def test_predictions_and_their_gradients_are_the_dense_solvers(family, q):
+    model, test = model_of(rand(6, 16), family, values_only=2), rand(3, q, 16).requires_grad_()
+
+    def measure():
+        posterior = model.train().posterior(test)
+        moments = posterior.mean, posterior.covariance_matrix
+        slopes = [torch.autograd.grad(m, test, rand(*m.shape), retain_graph=True) for m in moments]
+        return moments, slopes, model._posterior().marginals(test)
+
+    assert_close(*by_both_solvers(measure), rtol=1e-7, atol=1e-9)
+
+
+@pytest.mark.slow
+def test_thirty_gradients_of_many_inputs_are_solved_as_densely():
+    model, test = model_of(rand(30, 150)), rand(4, 150)
+    assert solver_of(model) is SubspaceSolver
+    assert_close(*by_both_solvers(lambda: loss_and_posterior(model, test)), rtol=1e-6, atol=1e-10)
+
+
 DEGENERATE = {
     "equal eigenvalues": 0.5 * torch.eye(5, 14, dtype=torch.float64),
     "far apart": 300 * torch.eye(4, 14, dtype=torch.float64),

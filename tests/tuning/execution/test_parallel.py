@@ -92,10 +92,10 @@ def test_a_result_is_saved_while_the_model_is_busy(tmp_path, monkeypatch):
         assert (x < 1).any() or fitting.wait(PATIENCE)
         return bowl(x)
 
-    def slow_suggest(*arguments):
+    def slow_suggest(*arguments, **settings):
         fitting.set()
         wait_until(lambda: "[1.0, 1.0]" in path.read_text())
-        return suggest(*arguments)
+        return suggest(*arguments, **settings)
 
     monkeypatch.setattr(joint, "suggest", slow_suggest)
     with ThreadPoolExecutor(2) as pool:

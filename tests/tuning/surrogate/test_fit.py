@@ -1,16 +1,14 @@
 import numpy as np
 import pytest
 import torch
-from scipy.stats import multivariate_normal, norm
+from scipy.stats import norm
 
-from botorch_deriv import fit_mcmc
+from botorch_deriv import DerivGP, fit_mcmc
 from botorch_deriv.models.hyperparameters.defaults import default_kernel
 from botorch_deriv.models.hyperparameters.space import Hyperparameters
 from botorch_deriv.tuning.history import Table
 from botorch_deriv.tuning.surrogate import hyperparameters, predictions, regression
-from botorch_deriv.tuning.surrogate.warping import WarpedGP
 from tests.examples import gradient_gp, rand, randn, wave
-from tests.oracles.sampling import central_difference
 
 
 def model_of(function, n=20, d=2, is_noisy=False):
@@ -19,29 +17,6 @@ def model_of(function, n=20, d=2, is_noisy=False):
     parts = (part.detach().numpy() for part in (U, y, *torch.autograd.grad(y.sum(), U)))
     table = Table(*parts, None)
     return regression.fit_regressions(table, torch.device("cpu"), is_noisy)[0].model
-
-
-def test_the_warped_density_is_a_change_of_variables():
-    X, data = rand(3, 1), rand(6)
-    model = WarpedGP(X, data[:3, None], train_dY=data[3:, None])
-    knee, logs = model.log_knee.exp().detach(), (data[:3] / model.log_knee.exp()).log1p().detach()
-
-    def on_scale(data):
-        values = ((data[:3] / knee).log1p() - logs.max()) / logs.std()
-        slopes = central_difference(lambda y: (y / knee).log1p().sum(), data[:3].detach())
-        return torch.cat([values, slopes * data[3:] / logs.std()])
-
-    # The slopes' dependence on the values is below the Jacobian's diagonal.
-    jacobian = torch.autograd.functional.jacobian(on_scale, data)
-    length, lag = model.covar_module.base_kernel.lengthscale.item(), (X - X.T).numpy()
-    k = np.exp(-0.5 * (lag / length) ** 2)
-    cross, bend = k * lag / length**2, k * (1 - (lag / length) ** 2) / length**2
-    noise = np.repeat([model.likelihood.noise.item(), model.gradient_likelihood.noise.item()], 3)
-    gram = model.covar_module.outputscale.item() * np.block([[k, cross], [-cross, bend]])
-    expected = multivariate_normal.logpdf(on_scale(data), cov=gram + np.diag(noise))
-    assert model._log_likelihood().item() == pytest.approx(
-        expected + jacobian.logdet().item(), rel=1e-5
-    )
 
 
 def test_the_kernel_is_smooth_only_where_that_fits_better():
@@ -83,9 +58,10 @@ def test_main_effects_can_be_integrated_over(method):
 
 def test_a_chain_starts_afresh_when_the_kernel_changes():
     U = rand(8, 2)
+    scaled = regression._scaled(Table(U.numpy(), U[:, 0].numpy(), U.numpy(), None), U.device)
     plain, summed = (
-        regression._worst_mean_gp((U, U[:, :1], U, None), kernel)
-        for kernel in (gradient_gp().covar_module, regression._rough_with_effects(U))
+        regression._fit(family, scaled).built().model
+        for family in (regression._SMOOTH, regression._ROUGH_WITH_EFFECTS)
     )
     earlier = hyperparameters.integrated(plain, "mcmc", None)
     assert len(hyperparameters.integrated(summed, "mcmc", earlier).covar_module.kernels) == 2
@@ -115,7 +91,7 @@ def test_enough_data_still_reveal_an_idle_input():
 
 def test_the_pooled_prior_is_a_level_and_ratios_to_it():
     X, kernel = rand(4, 3), default_kernel(3, torch.Size(), is_pooled=True)
-    model = WarpedGP(X, rand(4, 1), covar_module=kernel).requires_grad_(False)
+    model = DerivGP(X, rand(4, 1), covar_module=kernel).requires_grad_(False)
     kernel.base_kernel.requires_grad_()
     logs = rand(5, 3) - 1.5
     level = logs.mean(-1, keepdim=True)
