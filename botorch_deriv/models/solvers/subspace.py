@@ -14,6 +14,7 @@ import math
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -25,11 +26,33 @@ from botorch_deriv.kernels.functionals import Functionals
 from botorch_deriv.kernels.radial import Radial
 from botorch_deriv.models.solvers.base import Solver
 from botorch_deriv.models.solvers.subspace_prediction import SubspacePredictor
-from botorch_deriv.numerics.known_gradients import with_gradients
 from botorch_deriv.numerics.linalg import NUGGET_GROWTH, smallest_nugget, whiten
-from botorch_deriv.numerics.tensors import join, map_tensors
+from botorch_deriv.numerics.tensors import broadcast_shape, join, map_tensors
 
 _OVERHEAD = 1.3  # Of rows: this many times fewer take about as long as the dense solver's.
+
+
+class _Terms(NamedTuple):
+    """What the likelihood's gradient needs, for P points of which the first n have gradients.
+
+    Attributes:
+        psi: `... x P x P`: the values' covariance, with their noise.
+        cross: `... x n x m x P`: the gradients' covariance with the values, in the span.
+        bend: `... x n x n`: ψ'', which with the `... x n x n x m` `lags` gives the second term.
+        first: The first term, between the mixed gradients.
+        overlaps: `... x n x m x m`: the span's Gram matrix under each mixed gradient's variances,
+            with the Cholesky factors `lower`.
+        pairs: `... x m(m + 1)/2 x d`: the entrywise product of each pair of the basis's vectors.
+    """
+
+    psi: Tensor
+    cross: Tensor
+    bend: Tensor
+    lags: Tensor
+    first: Tensor
+    overlaps: Tensor
+    lower: Tensor
+    pairs: Tensor
 
 
 @dataclass(frozen=True)
@@ -76,15 +99,15 @@ class SubspaceSolver(Solver):
         trend: Tensor | None,
     ) -> Tensor:
         """The gradient is that of `(αᵀKα − tr(K⁻¹K)) / 2 − α · residual`, at fixed α and K⁻¹."""
-        solver, inner, first_term, pairs = _factorized(kernel, observed, noise)
+        solver, terms = _factorized(kernel, observed, noise)
         fixed = map_tensors(Tensor.detach, solver)
         value, rows = fixed.log_density_of(residual.detach(), trend)
-        if not (torch.is_grad_enabled() and (inner.requires_grad or residual.requires_grad)):
+        varied = (terms.psi, terms.overlaps, residual)
+        if not (torch.is_grad_enabled() and any(each.requires_grad for each in varied)):
             return value
         weights, inverse = fixed.solve(rows), torch.cholesky_inverse(fixed.root).mT
-        coupling = fixed._coupling(inverse, _precision(kernel).detach(), pairs)
-        trace = with_gradients(inner.new_zeros(inner.shape[:-2]), [inner], [inverse])
-        trace = trace + (coupling * first_term).sum((-2, -1))
+        coupling = fixed._coupling(inverse, _precision(kernel).detach(), terms.pairs)
+        trace = fixed._trace(inverse, terms) + (coupling * terms.first).sum((-2, -1))
         trace = trace + solver.variances.log().sum((-2, -1))
         fit = _quadratic_form(kernel, observed, weights) + (solver.noise * weights**2).sum((-2, -1))
         proxy = 0.5 * (fit - trace) - (weights[..., 0, :] * residual).sum(-1)
@@ -152,6 +175,32 @@ class SubspaceSolver(Solver):
         along = torch.einsum("...ilm,...ril->...rim", self.normalizers, change)
         return values, mixed + self._scale * torch.einsum("...dm,...rim->...rid", self.span, along)
 
+    def _trace(self, inverse: Tensor, terms: _Terms) -> Tensor:
+        """A function with the gradient of `log det(root rootᵀ)`, given that matrix's inverse.
+
+        The inverse is carried back to the small terms, so autograd holds nothing of its size.
+        """
+        (n, m), count = self.normalizers.shape[-3:-1], terms.psi.shape[-1]
+
+        def unmix(rows: Tensor) -> Tensor:
+            """The transpose of the mixing in `_inner_root`: from `nm x c` to `n x m x c`."""
+            table = terms.lower @ rows.unflatten(-2, (n, m))
+            return (self.mixing @ table.flatten(-2)).view(table.shape)
+
+        body = inverse[..., count:, count:]
+        blocks = unmix(unmix(body).flatten(-3, -2).mT).unflatten(-1, (n, m))
+        lags = terms.lags.transpose(-2, -1)
+        by_bend = (blocks.mul_(terms.lags.unsqueeze(-3)).sum(-1) * lags).sum(-2)
+        # The matrix times its inverse is the identity, which leaves only the diagonal blocks.
+        own = body.unflatten(-1, (n, m)).unflatten(-3, (n, m)).diagonal(dim1=-4, dim2=-2)
+        by_overlaps = self.normalizers.mT @ (
+            self.normalizers - own.movedim(-1, -3) @ self.normalizers
+        )
+        in_span = 2 * (unmix(inverse[..., count:, :count]) * terms.cross).sum((-3, -2, -1))
+        in_span = in_span + (by_overlaps * terms.overlaps).sum((-3, -2, -1))
+        of_values = (inverse[..., :count, :count] * terms.psi).sum((-2, -1))
+        return of_values + in_span - (by_bend * terms.bend).sum((-2, -1))
+
     def _coupling(self, inverse: Tensor, precision: Tensor, pairs: Tensor) -> Tensor:
         """The derivative of `log det K` in the first term's entries between two mixed gradients.
 
@@ -174,12 +223,7 @@ class SubspaceSolver(Solver):
 
 def _factorized(
     kernel: ClosedForm, observed: Functionals, noise: Tensor
-) -> tuple[SubspaceSolver, Tensor, Tensor, Tensor]:
-    """The solver, and what the likelihood's gradient needs.
-
-    That is the matrix behind its `root`, the first term between the mixed gradients, and the
-    `... x m(m + 1)/2 x d` entrywise products of each pair of the basis's vectors.
-    """
+) -> tuple[SubspaceSolver, _Terms]:
     assert isinstance(kernel, Radial)
     (n, d), precision = observed.groups[0].X.shape[-2:], _precision(kernel)
     X = join([sites.X for sites in observed.groups], -2).detach()
@@ -196,8 +240,7 @@ def _factorized(
     first_term = mixing.mT @ first_term @ mixing
     eigenvalues = first_term.diagonal(dim1=-2, dim2=-1).unsqueeze(-1)
     # The second term, and the covariance with the values, in the span's coordinates.
-    near = lags[..., :n, :n, :]
-    second_term = (-bend[..., :n, :n, None] * near).mT.unsqueeze(-1) * near.unsqueeze(-3)
+    near, bend = lags[..., :n, :n, :], bend[..., :n, :n]
     cross = (slope[..., :n, :, None] * lags[..., :n, :, :]).mT
     pairs, places = _pair_products(basis.mT.contiguous())
 
@@ -206,18 +249,11 @@ def _factorized(
         floor = nugget * -slope[..., :1, :1]
         variances = (eigenvalues + floor).maximum(0.5 * floor) * precision + by_input
         overlaps = (precision.square() / variances @ pairs.mT)[..., places]
-        lower, is_bad = torch.linalg.cholesky_ex(overlaps)
-
-        def mix(table: Tensor, lower: Tensor = lower) -> Tensor:
-            """From `n x m x c` to `nm x c`, in each mixed gradient's orthonormal basis."""
-            mixed = (mixing.mT @ table.flatten(-2)).unflatten(-1, table.shape[-2:])
-            return (lower.mT @ mixed).flatten(-3, -2)
-
+        lower, is_bad = torch.linalg.cholesky_ex(overlaps.detach())
         added = value_noise + (nugget * psi[..., :1, :1]).squeeze(-1)
-        side, body = mix(cross), mix(mix(second_term.flatten(-2)).mT.unflatten(-2, (n, -1)))
-        body.diagonal(dim1=-2, dim2=-1).add_(1)
-        inner = join([join([psi + added.diag_embed(), side.mT], -1), join([side, body], -1)], -2)
-        root, info = torch.linalg.cholesky_ex(inner.detach().mT)  # LAPACK works on columns.
+        values = psi + added.diag_embed()
+        terms = _Terms(values, cross, bend, near, first_term, overlaps, lower, pairs)
+        root, info = _inner_root(terms, mixing)
         has_failed = ((info != 0) | is_bad.any(-1))[..., None, None]
         if not has_failed.any() or nugget.max() > 1:  # Beyond that, the cause is NaN or overflow.
             break
@@ -227,11 +263,35 @@ def _factorized(
         mixing,
         variances,
         span.expand(*root.shape[:-2], -1, -1),
-        solve_triangular(lower.detach(), identity, upper=False),
+        solve_triangular(lower, identity, upper=False),
         root.masked_fill_(has_failed, torch.nan),
         _joined(added, partial_noise + floor * precision).unsqueeze(-2),
     )
-    return solver, inner, first_term, pairs
+    return solver, terms
+
+
+@torch.no_grad()
+def _inner_root(terms: _Terms, mixing: Tensor) -> tuple[Tensor, Tensor]:
+    """`cholesky_ex` for the values and the mixed gradients' parts in the span."""
+
+    def mixed(table: Tensor) -> Tensor:
+        """From `n x m x c` to `nm x c`, in each mixed gradient's orthonormal basis."""
+        table = (mixing.mT @ table.flatten(-2)).unflatten(-1, table.shape[-2:])
+        return (terms.lower.mT @ table).flatten(-3, -2)
+
+    # One name for each large table in turn, so that only two are ever held.
+    body = (-terms.bend.unsqueeze(-1) * terms.lags).mT.contiguous().unsqueeze(-1)
+    body = (body * terms.lags.unsqueeze(-3)).flatten(-2)
+    body = mixed(body).mT.unflatten(-2, (mixing.shape[-1], -1)).contiguous()
+    body = mixed(body)
+    body.diagonal(dim1=-2, dim2=-1).add_(1)
+    count, side = terms.psi.shape[-1], mixed(terms.cross)
+    batch, size = broadcast_shape(body.shape[:-2], terms.psi.shape[:-2]), count + body.shape[-1]
+    # LAPACK works on columns, so it can overwrite this.
+    inner = body.new_empty(*batch, size, size).mT
+    inner[..., :count, :count], inner[..., count:, :count] = terms.psi, side
+    inner[..., :count, count:], inner[..., count:, count:] = side.mT, body.mT
+    return torch.linalg.cholesky_ex(inner, out=(inner, body.new_empty(batch, dtype=torch.int)))
 
 
 def _pair_products(vectors: Tensor) -> tuple[Tensor, Tensor]:

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from botorch_deriv.kernels.radial import Radial
 from botorch_deriv.models.solvers.base import Predictor
+from botorch_deriv.numerics.distances import half_squared_distances
 from botorch_deriv.numerics.linalg import whiten
 
 
@@ -46,7 +47,7 @@ class SubspacePredictor(Predictor):
 
     def point_cost(self, q: int) -> int:
         (d, n), rows = self.precisions.shape, len(self.root)
-        return (6 + min(q, n)) * d + 10 * rows + q * (3 * n + 2 * self.basis.shape[-1])
+        return (6 + min(q, n)) * d + 10 * rows + q * (8 + 3 * n * (q < n))
 
     def __call__(self, X: Tensor) -> tuple[Tensor, Tensor]:
         (n, m), q = self.from_inside.shape[:2], X.shape[-2]
@@ -76,16 +77,18 @@ class SubspacePredictor(Predictor):
             return mean, self.kernel.variance[0] - (inner + white)
         if q < n:
             products = (across.unsqueeze(-2) * across.unsqueeze(-3)) @ self.precisions
-        else:
-            weighted = across.unsqueeze(-2) * self.precisions.mT.contiguous()
-            products = (weighted.flatten(-3, -2) @ across.mT).unflatten(-2, (q, n)).mT
-        white = (u.unsqueeze(-2) * u.unsqueeze(-3) * products).sum(-1)
+            white = (u.unsqueeze(-2) * u.unsqueeze(-3) * products).sum(-1)
+        else:  # With many points, those products would take far more memory than n passes.
+            white = torch.zeros_like(inner)
+            for weight, precision in zip(u.mT.unbind(-2), self.precisions.unbind(-1), strict=True):
+                scaled = weight.unsqueeze(-1) * across
+                white = white.baddbmm(scaled * precision, scaled.mT)
         return mean, self._prior_covariance(coordinates, across) - (inner + white)
 
     def _prior_covariance(self, coordinates: Tensor, across: Tensor) -> Tensor:
         """By a matrix product, whose rounding is no greater than that of what the data explain."""
         gram = across @ across.mT
         halves = 0.5 * gram.diagonal(dim1=-2, dim2=-1)
-        within = (coordinates.unsqueeze(-2) - coordinates.unsqueeze(-3)).square().sum(-1)
-        total = 0.5 * within + (halves.unsqueeze(-1) + halves.unsqueeze(-2) - gram)
+        total = halves.unsqueeze(-1) + halves.unsqueeze(-2) - gram
+        total = total + half_squared_distances(coordinates, coordinates)
         return next(self.kernel.outer(total.unsqueeze(-3))).squeeze(-3)
