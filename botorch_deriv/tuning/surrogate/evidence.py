@@ -27,6 +27,7 @@ from botorch_deriv.models.deriv_gp import DerivGP
 from botorch_deriv.models.hyperparameters import defaults
 from botorch_deriv.models.hyperparameters.fit import uncertainty
 from botorch_deriv.models.solvers.choice import solver_for
+from botorch_deriv.models.solvers.radial_values import density_and_slopes
 from botorch_deriv.numerics.device import making_on, on_host
 from botorch_deriv.tuning.arrays import Array
 
@@ -143,14 +144,11 @@ class Evidence:
     def parameters(self, vector: Array) -> Parameters:
         return {name: vector[at] for name, at in zip(self._parts, self._slices, strict=True)}
 
-    @torch.enable_grad()
     @np.errstate(all="ignore")
     def __call__(self, vector: Array) -> tuple[float, Array]:
         """The evidence, as a density of the data in their own units, and its gradient."""
         excess, scaled = np.exp(vector), self._scaled(vector)
-        flat = self._flat(excess, scaled.residual).requires_grad_()
-        density = self._log_density(flat)
-        both = on_host(torch.cat([density.detach().view(1), *torch.autograd.grad(density, flat)]))
+        both = on_host(self._log_density_and_slopes(self._flat(excess, scaled.residual)))
         prior, slopes = self._log_hyperprior(vector, excess)
         slopes += both[1 : 1 + len(vector)] * excess
         if KNEE in self._parts:
@@ -194,11 +192,31 @@ class Evidence:
         """The hyperparameters and then the residual, in one transfer to the device."""
         return self._data.X.new_tensor(np.concatenate([self._floors + excess, residual]))
 
-    def _log_density(self, flat: Tensor) -> Tensor:
+    def _named(self, flat: Tensor) -> tuple[dict[str, Tensor], ClosedForm, Tensor]:
+        """The hyperparameters by name, their kernel, and the residual."""
         *values, residual = flat.split([*self._sizes, self.num_rows])
         named = dict(zip(self._parts, values, strict=True))
         pairs = zip(self._terms, self._kernel_names, strict=True)
         kernel = reduce(Sum, (_closed_form(term, named[s], named[ls]) for term, (s, ls) in pairs))
+        return named, kernel, residual
+
+    def _log_density_and_slopes(self, flat: Tensor) -> Tensor:
+        """The log density, followed by its gradient. Autograd would double a small table's cost."""
+        if _LEVEL in self._parts or len(self._terms) > 1 or _NOISE not in self._parts:
+            with torch.enable_grad():
+                density = self._log_density(flat.requires_grad_())
+                return torch.cat([density.detach().view(1), *torch.autograd.grad(density, flat)])
+        with torch.inference_mode():
+            named, kernel, residual = self._named(flat)
+            assert isinstance(kernel, SquaredExponential | Matern)
+            found = density_and_slopes(kernel, self._data.X, named[_NOISE], residual)
+            density, by_rate, by_scale, by_noise, by_residual = (each.flatten() for each in found)
+            by_length = by_rate * kernel.rate.flatten() / -named[self._kernel_names[0][1]]
+            parts = [density, by_noise.sum(0, keepdim=True), by_scale, by_length]
+            return torch.cat([*parts, flat.new_zeros(int(KNEE in named)), by_residual])
+
+    def _log_density(self, flat: Tensor) -> Tensor:
+        named, kernel, residual = self._named(flat)
         observed = self._rows.functionals
         noise = named[_NOISE] if _NOISE in named else flat.new_zeros(1)
         if _LEVEL in named:
