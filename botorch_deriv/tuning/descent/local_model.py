@@ -6,51 +6,67 @@ has to learn what BFGS gets wrong, and where it knows nothing the step is the qu
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from botorch_deriv.kernels.expansion import Expansion
 from botorch_deriv.kernels.functionals import Functionals, Sites
 from botorch_deriv.kernels.rational_quadratic import RationalQuadratic
 from botorch_deriv.models.solvers.choice import solver_for
 from botorch_deriv.tuning.arrays import Array
 
-_LENGTHSCALES = (0.25, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0)  # In distances to the farthest point.
+_LENGTHSCALES = np.array([0.25, 0.5, 1, 2, 4, 8, 16])  # In distances to the farthest point.
 
 
 class LocalModel:
-    """`slope · z + ‖z‖² / 2`, plus the posterior mean of its error at the likeliest lengthscale.
+    """Each of k functions' tangent at the centre, plus the posterior mean of the tangent's error.
+
+    The first function's prior mean also has the term `‖z‖² / 2`. Each takes its own likeliest
+    lengthscale, of a rational quadratic kernel with α = 1.
 
     Args:
         Z: `n x d` points, of which the first is the centre, 0.
-        values: Their values, less the centre's.
-        gradients: `n x d`, with respect to z.
+        values: `k x n`, less the centre's.
+        gradients: `k x n x d`, with respect to z.
     """
 
     def __init__(self, Z: Array, values: Array, gradients: Array) -> None:
-        self.slope, self._reach = gradients[0], np.linalg.norm(Z, axis=-1).max()
-        value_errors = (values - Z @ self.slope - 0.5 * (Z**2).sum(-1)) / self._reach
-        errors = np.vstack([value_errors, (gradients - self.slope - Z).T]) / self._reach
-        X, residual = torch.from_numpy(Z / self._reach), torch.from_numpy(errors.reshape(1, -1))
-        observed, noise = Functionals((Sites(X, X.shape[-1]),)), torch.zeros_like(residual[0])
+        self.slopes, self._reach = gradients[:, 0], np.linalg.norm(Z, axis=-1).max()
+        errors, slope_errors = values - self.slopes @ Z.T, gradients - self.slopes[:, None]
+        errors[0] -= 0.5 * (Z**2).sum(-1)
+        slope_errors[0] -= Z
+        self._centres = Z / self._reach
+        observed = np.concatenate([errors[:, None] / self._reach, slope_errors.swapaxes(1, 2)], 1)
+        lengths, weights = _fit(self._centres, observed / self._reach)
+        self._rates = lengths[:, None] ** -2.0
+        self._weights, self._dipoles = weights[:, 0], weights[:, 1:].swapaxes(1, 2)
 
-        rates = X.new_tensor(_LENGTHSCALES).reciprocal().view(-1, 1, 1, 1)
-        kernels = _kernel(rates, X.shape[-1])
-        solver = solver_for(kernels, observed, noise).of(kernels, observed, noise)
-        whitened = solver.whiten(residual)
-        # The likelihood at its best output scale, which the mean does not depend on.
-        costs = len(observed) * whitened.square().sum((-2, -1)).log() + solver.log_determinant()
-        best = costs.nan_to_num(torch.inf).argmin()
-        weights = solver.solve(whitened)[best].nan_to_num()
-        self._error = Expansion.of(_kernel(rates[best], X.shape[-1]), None, (observed, weights))
+    def __call__(self, z: Array) -> tuple[Array, Array]:
+        """The k values and gradients at one point.
 
-    def __call__(self, z: Array) -> tuple[float, Array]:
-        """The value and gradient at one point."""
-        error, gradient = self._error.at(torch.from_numpy(z / self._reach).view(1, 1, -1), 1)
-        value = z @ (self.slope + 0.5 * z) + self._reach**2 * error.item()
-        return value, self.slope + z + self._reach * gradient.numpy()[0, 0]
+        This is `Expansion.at` written out, which for so few points takes a twentieth of the time.
+        """
+        lags, rates = z / self._reach - self._centres, self._rates
+        kernel = 1 / (1 + 0.5 * rates * (lags**2).sum(-1))
+        pull, along = rates * kernel**2, np.einsum("knd,nd->kn", self._dipoles, lags)
+        errors = (self._weights * kernel + pull * along).sum(-1)
+        slope_errors = np.einsum("kn,knd->kd", pull, self._dipoles)
+        slope_errors -= (pull * (self._weights + 2 * rates * kernel * along)) @ lags
+        values = self.slopes @ z + self._reach**2 * errors
+        gradients = self.slopes + self._reach * slope_errors
+        values[0] += 0.5 * z @ z
+        gradients[0] += z
+        return values, gradients
 
 
-def _kernel(rate: Tensor, d: int) -> RationalQuadratic:
-    """With α = 1, and one inverse lengthscale for all the inputs."""
-    ones = torch.ones_like(rate)
-    return RationalQuadratic(rate.expand(*rate.shape[:-3], d, 1, 1), ones, ones)
+def _fit(centres: Array, observed: Array) -> tuple[Array, Array]:
+    """The likeliest lengthscales for `k x (1 + d) x n` observations, and `K⁻¹` times those."""
+    X, rows = torch.from_numpy(centres), torch.from_numpy(observed.reshape(len(observed), -1))
+    sites, noise = Functionals((Sites(X, X.shape[-1]),)), torch.zeros_like(rows[0])
+    rates = X.new_tensor(1 / _LENGTHSCALES).view(-1, 1, 1, 1)
+    ones = torch.ones_like(rates)
+    kernels = RationalQuadratic(rates.expand(-1, X.shape[-1], 1, 1), ones, ones)
+    solver = solver_for(kernels, sites, noise).of(kernels, sites, noise)
+    whitened = solver.whiten(rows)
+    # The likelihood at its best output scale, which the mean does not depend on.
+    costs = len(sites) * whitened.square().sum(-1).log() + solver.log_determinant().unsqueeze(-1)
+    best = costs.nan_to_num(torch.inf).argmin(0).numpy()
+    weights = solver.solve(whitened).nan_to_num().numpy()[best, np.arange(len(best))]
+    return _LENGTHSCALES[best], weights.reshape(observed.shape)

@@ -56,18 +56,18 @@ def _model(descent: Descent, steps: list[Step], metric: Metric, unit: float) -> 
     nearest = distances.argsort(kind="stable")[:_POINTS]
     values = np.array([(points[i].value - centre.value) / unit for i in nearest])
     gradients = np.array([points[i].gradient[axes] / unit for i in nearest])
-    return LocalModel(Z[nearest], values, metric.times(gradients, -0.5))
+    return LocalModel(Z[nearest], values[None], metric.times(gradients, -0.5)[None])
 
 
 def _minimum(model: LocalModel, metric: Metric, start: Array, box: Array) -> Array:
     """The move within the `2 x d` box that the model likes best, searched from `start`."""
-    level = model(0 * start)[0]
-    length, gain = 0.3 * np.linalg.norm(start), abs(model.slope @ metric.times(start, 0.5))
+    level = model(0 * start)[0][0]
+    length, gain = 0.3 * np.linalg.norm(start), abs(model.slopes[0] @ metric.times(start, 0.5))
     if not (length > 0 and gain > 0):
         return start
 
     def scaled(v: Array) -> tuple[float, Array]:
-        value, gradient = model(metric.times(length * v, 0.5))
+        (value,), (gradient,) = model(metric.times(length * v, 0.5))
         return (value - level) / gain, metric.times(gradient, 0.5) * (length / gain)
 
     trials = (share * start / length for share in (1, 0.3, 0.1, 0.01))

@@ -20,9 +20,12 @@ def run(fun, bounds, budget, seed=0, until=-np.inf, **arguments):
 def test_the_local_model_meets_its_data_and_has_a_true_gradient():
     random = np.random.default_rng(0)
     Z = np.vstack([np.zeros(9), 0.1 * random.normal(size=(3, 9))])
-    model = LocalModel(Z, np.expm1(Z).sum(-1), np.exp(Z))
-    for z in Z:
-        assert np.append(*model(z)) == pytest.approx([np.expm1(z).sum(), *np.exp(z)], abs=1e-6)
+    values = np.array([np.expm1(Z).sum(-1), np.sin(9 * Z).sum(-1)])
+    gradients = np.array([np.exp(Z), 9 * np.cos(9 * Z)])
+    model = LocalModel(Z, values, gradients)
+    for i, z in enumerate(Z):
+        assert model(z)[0] == pytest.approx(values[:, i], abs=1e-6)
+        assert model(z)[1] == pytest.approx(gradients[:, i], abs=1e-6)
     z = Z.mean(0)
     assert model(z)[1] == pytest.approx(
         scipy.optimize.approx_fprime(z, lambda z: model(z)[0]), 1e-4
