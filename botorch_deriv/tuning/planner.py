@@ -88,7 +88,9 @@ class Planner:
             )
         has_exact_gradients = bool(history.known_partials()) and not is_noisy
         if count < design_size(space.num_axes, has_exact_gradients) or history.successes < 2:
-            history.expect(X := design(space, history.taken, n, history.design_seed, is_noisy))
+            is_central = has_exact_gradients and history.successes == len(history)
+            X = design(space, history.taken, n, history.design_seed, is_noisy, is_central)
+            history.expect(X)
             return X
         with self._computing(count):
             X, directions = self._choose(n, is_noisy)

@@ -2,6 +2,7 @@
 
 The lowest descent that could still give a new best minimum goes on, once the global model has had
 its tries at a better start. While nothing suggests a second basin, the best descent never waits.
+With many inputs those tries stay near the best point, so some starts are taken at random instead.
 """
 
 from itertools import takewhile
@@ -13,7 +14,9 @@ from botorch_deriv.tuning.arrays import Array
 from botorch_deriv.tuning.descent.step import next_point
 from botorch_deriv.tuning.descent.tracking import Descent, Point, Step
 from botorch_deriv.tuning.history import History, Table
+from botorch_deriv.tuning.space.design import design
 from botorch_deriv.tuning.surrogate.failure_region import FailureRegion
+from botorch_deriv.tuning.surrogate.outliers import above_gaps
 
 # A descent is expected to gain at most this many times what its last few steps did.
 _OPTIMISM, _RECENT_STEPS = 3.0, 4
@@ -22,6 +25,8 @@ _TRIES = 24
 # A descent is only polishing if it expects less than these shares of its value, and of its lead
 # over the next. Among several basins, it then takes one evaluation in so many.
 _OF_VALUE, _OF_LEAD, _POLISHING_PERIOD = 1e-3, 1e-2, 4
+_CRITICAL_DISTANCE = 0.5  # Of the distance between neighbours, if a run's points were random.
+_SPARE_STARTS = 32
 _WELL_ABOVE = 0.1  # Of the typical value's excess over the best.
 
 
@@ -39,13 +44,13 @@ def descent_steps(history: History, n: int) -> Array:
     pending, width = space.to_cube(history.pending), n + len(history.pending)
     region = _failure_region(table)
     X, places = history.X[:0], (width + 1) // 2
-    for descent in (each for each in descents if _is_promising(each, best, minima)):
+    for descent in (each for each in descents if _is_promising(each, best, minima, table)):
         if width == 1 and (descent.centre.value > best or _has_other_basins(descent, table)):
             if descent is descents[0] and polishing:
                 if len(history) - descent.steps[-1].end.number < _POLISHING_PERIOD:
                     continue
             elif _must_wait(descent, descents, polishing, history):
-                break
+                return X
         if not any(map(descent.holds, pending)):
             x = space.from_cube(u := next_point(descent, table)[None])
             if not np.isfinite(x).all() or (x == history.taken).all(-1).any():
@@ -54,28 +59,54 @@ def descent_steps(history: History, n: int) -> Array:
                 continue  # The global model is better at following the edge.
             X, pending = np.vstack([X, x]), np.vstack([pending, u])
         if not (places := places - 1) or len(X) == n:
-            break
-    return X
+            return X
+    return np.vstack([X, _random_starts(history, descents, X, min(places, n - len(X)), region)])
+
+
+def _tries(history: History) -> int:
+    return max(1, round(_TRIES / history.space.num_axes))
+
+
+def _random_starts(
+    history: History, descents: list[Descent], X: Array, places: int, region: FailureRegion | None
+) -> Array:
+    """Space-filling points for places that no descent wants: one after each round of tries."""
+    space, period, taken = history.space, 1 + _tries(history), np.vstack([history.taken, X])
+    idle = len(history.taken) - len({s.end.number for each in descents for s in each.steps})
+    count = (idle + places) // period - idle // period
+    if not count:
+        return X[:0]
+    starts = design(space, taken, count + _SPARE_STARTS, history.design_seed, may_repeat=False)
+    if region is not None:
+        starts = starts[~region.is_risky(torch.from_numpy(space.to_cube(starts))).numpy()]
+    return starts[:count]
 
 
 def _failure_region(table: Table) -> FailureRegion | None:
-    """Without a model, a penalty is known by having no slope, and lying above all that have one."""
-    has_slope = np.nan_to_num(table.slopes).any(-1)
-    has_failed = ~(table.y <= table.y[has_slope].max(initial=np.nanmin(table.y)))
+    """Without a model, a suspected outlier is taken for a penalty if it has no slope."""
+    has_failed, is_flat = np.isnan(table.y), ~np.nan_to_num(table.slopes).any(-1)
+    if (is_flat & ~has_failed).any() and (suspects := above_gaps(table.successes())):
+        has_failed[~has_failed] = suspects[0] & is_flat[~has_failed]
     return FailureRegion.of(table.U, has_failed, torch.device("cpu"))
+
+
+def _window(descent: Descent) -> int:
+    """How many steps it takes to judge a descent's progress."""
+    return min(_RECENT_STEPS, max(2, int(descent.axes.sum())))
 
 
 def _expected_gain(descent: Descent) -> float:
     """An optimistic guess, which is infinite until the descent has taken a few steps."""
-    window = min(_RECENT_STEPS, max(2, int(descent.axes.sum())))
-    recent = descent.steps[-window:]
+    recent = descent.steps[-(window := _window(descent)) :]
     return _OPTIMISM * sum(step.gain for step in recent) if len(recent) == window else np.inf
 
 
-def _is_promising(descent: Descent, best: float, minima: list[Point]) -> bool:
+def _is_promising(descent: Descent, best: float, minima: list[Point], table: Table) -> bool:
     """False if it has ended, is hopeless, or is bound for a known minimum."""
     centre, axes = descent.centre, descent.axes
     if descent.status != "open" or centre.value - _expected_gain(descent) > best:
+        return False
+    if not descent.steps and _has_better_neighbour(descent, table):
         return False
     # A minimum in reach is taken for the destination if it is where a convex function's could be.
     return not any(
@@ -85,13 +116,20 @@ def _is_promising(descent: Descent, best: float, minima: list[Point]) -> bool:
     )
 
 
+def _has_better_neighbour(descent: Descent, table: Table) -> bool:
+    """Whether a lower point is so near as to share its basin, as in multi-level single linkage."""
+    offsets, d = table.U[table.y < descent.centre.value] - descent.centre.u, descent.axes.sum()
+    distances = np.linalg.norm(offsets[~offsets[:, ~descent.axes].any(-1)], axis=-1)
+    return bool((distances < _CRITICAL_DISTANCE * (d / 6) ** 0.5 / len(table.y) ** (1 / d)).any())
+
+
 def _polishing_steps(descents: list[Descent]) -> list[Step]:
     """The lowest descent's last steps, if they are too small to matter beside other basins."""
     best, *others = descents
     lead = others[0].centre.value - best.centre.value if others else np.inf
     least = min(_OF_VALUE * abs(best.centre.value), _OF_LEAD * lead)
     steps = list(takewhile(lambda step: step.tolerance < least, reversed(best.steps)))
-    return steps if len(steps) > 1 else []
+    return steps if len(steps) >= _window(best) else []
 
 
 def _must_wait(
@@ -101,13 +139,12 @@ def _must_wait(
 
     A try that has fallen within this descent counts half, since the model may be descending too.
     """
-    owed = max(1, _TRIES / history.space.num_axes)
     own = {step.end.number for step in descent.steps}
     polished = {step.end.number for step in polishing}
     turns = {step.end.number for each in descents for step in each.steps[1:]} - own - polished
     since = max(descent.first.number, *turns, 0)
     others = set(range(since + 1, len(history))) - own - polished
-    return len(others) + len(own) / 2 < owed
+    return len(others) + len(own) / 2 < _tries(history)
 
 
 def _has_other_basins(descent: Descent, table: Table) -> bool:

@@ -25,12 +25,21 @@ def spread(space: Space, count: int, seed: int) -> Array:
     return space.from_cube(sobol(count, space.num_axes, seed, like).numpy())
 
 
-def design(space: Space, taken: Array, count: int, seed: int, may_repeat: bool) -> Array:
+def design(
+    space: Space, taken: Array, count: int, seed: int, may_repeat: bool, is_central: bool = False
+) -> Array:
     """The sequence's first points that are not taken, so a resumed run goes on where it stopped.
 
     There are fewer if a finite space is used up, unless points may repeat.
+
+    Args:
+        is_central: Whether to keep to the middle half of each real input. Wherever the minimum is,
+            such a point is nearer to it on average, which suits the start of a descent.
     """
     sequence = spread(space, len(taken) + count + _SPARE, seed)
+    if is_central:
+        U = space.to_cube(sequence)
+        sequence = space.from_cube(np.where(space.integer_axes, U, 0.25 + U / 2))
     if len(taken) and not space.integer_axes.any():
         gaps, _ = KDTree(space.to_cube(taken)).query(space.to_cube(sequence), p=np.inf)
         sequence = sequence[np.argsort(gaps < _ROUNDED, kind="stable")]
