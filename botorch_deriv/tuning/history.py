@@ -127,16 +127,8 @@ class History:
 
     def descents(self) -> Descents:
         """The local descents that the evaluations make up. Each evaluation is read only once."""
-        if (first := self._descents.count) < len(self):
-            table = self.table()
-            with uninterrupted(), np.errstate(all="ignore"):
-                for i in range(first, len(self)):
-                    if table.is_allowed[i]:  # Copies, since a view would keep the table alive.
-                        self._descents.add(
-                            table.U[i].copy(), table.y[i].item(), table.slopes[i].copy()
-                        )
-                    else:  # No descent may start or step there.
-                        self._descents.count += 1
+        with uninterrupted():
+            self._descents.read(self.table())
         return self._descents
 
     def _table(self) -> Table:

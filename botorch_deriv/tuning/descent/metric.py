@@ -27,7 +27,8 @@ class Metric:
         """
         lengths = np.linalg.norm(moves, axis=-1, keepdims=True)
         moves, changes = moves / lengths, changes / lengths
-        rest, basis = np.linalg.norm(changes[-1]), np.linalg.qr(np.vstack([moves, changes]).T).Q
+        rest = np.linalg.norm(changes[-1])
+        basis = np.linalg.qr(np.vstack([moves, changes]).T).Q
         B = rest * np.eye(basis.shape[-1])
         for s, y in zip(moves @ basis, changes @ basis, strict=True):
             image = B @ s

@@ -6,66 +6,23 @@ a journal, from an Optuna study, and from points that the user chose.
 """
 
 from dataclasses import dataclass, field
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
 
 from botorch_deriv.tuning.arrays import Array, Mask
+from botorch_deriv.tuning.descent.points import ROUNDING, Point, Step, multipliers
+from botorch_deriv.tuning.table import Table
 
 _FIRST_RADIUS = 0.15
 _GROWTH, _SHRINKAGE, _GOOD_SHARE = 3.0, 0.7, 0.25
 # A descent has converged once two steps in a row are this short, or gain this share of its value.
 _SHORTEST_STEP, _LEAST_GAIN = 1e-8, 1e-10
-_MOST_SETBACKS = 6
-_ROUNDING = 4 * np.finfo(float).eps
-
-
-class Point(NamedTuple):
-    """An evaluation in the unit cube, and its place in the history."""
-
-    number: int
-    u: Array
-    value: float
-    gradient: Array
-
-
-class Step(NamedTuple):
-    """A move from a descent's centre.
-
-    Attributes:
-        slopes: The changes in value that the gradients at its two ends predict.
-    """
-
-    start: Point
-    end: Point
-    length: float
-    slopes: tuple[float, float]
-
-    @staticmethod
-    def between(start: Point, end: Point, axes: Mask) -> "Step":
-        move = (end.u - start.u)[axes]
-        slopes = float(start.gradient[axes] @ move), float(end.gradient[axes] @ move)
-        return Step(start, end, np.abs(move).max(), slopes)
-
-    @property
-    def gain(self) -> float:
-        return max(0.0, self.start.value - self.end.value)
-
-    @property
-    def tolerance(self) -> float:
-        """How far the change in value may be from the slopes' mean, if f is smooth here."""
-        return abs(self.slopes[0]) + abs(self.slopes[1]) + _ROUNDING * abs(self.start.value)
-
-    @property
-    def surprise(self) -> float:
-        """That distance, in tolerances. It is infinite if the evaluation failed."""
-        error = abs(self.end.value - self.start.value - sum(self.slopes) / 2)
-        return error / max(self.tolerance, 1e-300) if np.isfinite(error) else np.inf
-
-    @property
-    def is_usable(self) -> bool:
-        """False for a failure, a penalty or a jump, which say nothing about the curvature."""
-        return self.surprise < 10 and self.length > 0
+_MOST_SETBACKS, _RECENT_STEPS = 6, 4
+_PENALTY = 1.5  # Times the multipliers. Above 1, the merit's minimum is the constrained one.
+# A step may stray from feasibility by this share of its length. It restores it if it leaves less
+# than that share of the distance.
+_STRAYING, _RESTORING = 0.3, 0.9
 
 
 @dataclass(eq=False)
@@ -73,16 +30,32 @@ class Descent:
     """Steps from the best point so far, each within a box around it: the trust region.
 
     Attributes:
-        axes: The real inputs whose partials it has. The others stay fixed.
         radius: Half the side of the box.
+        gains: By how much each step changed the centre's level.
     """
 
     first: Point
     centre: Point
-    axes: Mask
     radius: float = _FIRST_RADIUS
     steps: list[Step] = field(default_factory=list)
+    gains: list[float] = field(default_factory=list)
     status: Literal["open", "converged", "stalled", "merged"] = "open"
+
+    @property
+    def axes(self) -> Mask:
+        """The inputs that it varies. The others stay fixed."""
+        return self.first.axes
+
+    @property
+    def window(self) -> int:
+        """How many steps it takes to judge its progress."""
+        return min(_RECENT_STEPS, max(2, int(self.axes.sum())))
+
+    @property
+    def reach(self) -> float:
+        """Roughly how long its next step will be."""
+        last = self.steps[-1].length if self.steps else self.radius
+        return max(_SHORTEST_STEP, min(self.radius, last))
 
     def holds(self, u: Array) -> bool:
         return bool((np.abs(u - self.centre.u) <= 1.001 * self.radius * self.axes + 1e-12).all())
@@ -95,24 +68,62 @@ class Descent:
     def take(self, point: Point) -> None:
         """Move the centre if the point is better, and resize the trust region."""
         self.steps.append(step := Step.between(self.centre, point, self.axes))
-        if step.gain > 0 and np.isfinite(step.slopes[1]):
-            growth = _GROWTH if step.gain > -_GOOD_SHARE * step.slopes[0] else 1.0
+        if (share := self._success(step)) > 0:
+            growth = _GROWTH if share > _GOOD_SHARE else 1.0
             self.centre, self.radius = point, max(growth * step.length, _SHRINKAGE * self.radius)
         else:
             self.radius = _SHRINKAGE * step.length / self._setbacks()
+        self.gains.append(abs(step.start.level - self.centre.level))
         self.review()
 
     def review(self) -> None:
         """End the descent if it has converged, or if it cannot go on."""
         value, last = self.centre.value, self.steps[-2:]
-        least = max(_ROUNDING * abs(value), _LEAST_GAIN * min(abs(value), self.first.value - value))
+        scale = min(abs(value), abs(self.first.value - value))
+        least = max(ROUNDING * abs(value), _LEAST_GAIN * scale)
         are_small = [s.length < _SHORTEST_STEP or s.tolerance < 2 * least for s in last]
-        if not self.downhill().any() or are_small == [True, True]:
+        if self.centre.is_feasible and (not self.downhill().any() or are_small == [True, True]):
             self.status = "converged"
         elif (
-            self._setbacks() >= _MOST_SETBACKS or sum(not s.is_usable for s in self.steps[-5:]) > 2
+            self._setbacks() >= _MOST_SETBACKS
+            or sum(not s.is_usable for s in self.steps[-5:]) > 2
+            or self._is_stranded()
         ):
             self.status = "stalled"
+
+    def _success(self, step: Step) -> float:
+        """The share of the gain that the centre's gradients promised that has come true.
+
+        The gain is in the ℓ₁ merit function. A step that restores feasibility is a full success.
+        """
+        start, end, axes = step.start, step.end, self.axes
+        if not np.isfinite(end.value + step.slopes[1]):
+            return 0.0
+        gain, promise = start.value - end.value, -step.slopes[0]
+        if len(start.margins) and step.length > 0:
+            before, after = start.distance(start.margins), start.distance(end.margins)
+            if after < _RESTORING * before and not start.is_feasible:
+                return 1.0
+            if after > max(before, _STRAYING * step.length):
+                return 0.0
+            prices = _PENALTY * np.maximum(*(self._prices(p, step.length) for p in (start, end)))
+            expected = start.margins + start.jacobian[:, axes] @ (end.u - start.u)[axes]
+            owed = start.shortfalls(start.margins)
+            gain += prices @ (owed - start.shortfalls(end.margins))
+            promise += prices @ (owed - start.shortfalls(expected))
+        return gain / promise if promise > 0 else float(gain > 0)
+
+    def _prices(self, point: Point, reach: float) -> Array:
+        gradient, jacobian, u = (a[..., self.axes] for a in (point.gradient, point.jacobian, point.u))
+        return np.abs(multipliers(gradient, point.margins, jacobian, point.is_equality, u, reach))
+
+    def _is_stranded(self) -> bool:
+        """Whether feasibility is farther than its last steps have gone, and has come no nearer."""
+        centre, steps = self.centre, self.steps[-self.window :]
+        if centre.is_feasible or len(steps) < self.window:
+            return False
+        now, before = centre.distance(centre.margins), centre.distance(steps[0].start.margins)
+        return now > max(_RESTORING * before, sum(step.length for step in steps))
 
     def _setbacks(self) -> int:
         """How many steps have been taken from the present centre."""
@@ -124,29 +135,34 @@ class Descents:
     """All of a run's descents.
 
     Attributes:
-        count: How many evaluations have been read.
         is_rough: Whether two steps in a row have disagreed with the gradients, as noise would.
         resolution: The smallest tolerance that a step has met, which bounds any noise.
     """
 
     def __init__(self, is_real: Mask) -> None:
         self.all: list[Descent] = []
-        self.count, self.is_rough, self.resolution = 0, False, np.inf
+        self.is_rough, self.resolution, self._count = False, np.inf, 0
         self._is_real, self._open = is_real, list[Descent]()
 
-    def add(self, u: Array, value: float, gradient: Array) -> None:
-        point = Point(self.count, u, value, gradient)
-        self.count += 1
-        holders = [descent for descent in self._nearby(u) if descent.holds(u)]
+    @np.errstate(all="ignore")
+    def read(self, table: Table) -> None:
+        """Take in the rows that are new. No descent starts or steps where none is allowed."""
+        for i in range(self._count, len(table.y)):
+            if table.is_allowed[i]:
+                self._add(Point.of(table, i, self._is_real))
+            self._count += 1
+
+    def _add(self, point: Point) -> None:
+        holders = [descent for descent in self._nearby(point.u) if descent.holds(point.u)]
         for descent in holders:
             descent.take(point)
             self._note_noise(descent.steps[-2:])
         moved = [descent for descent in holders if descent.centre is point]
         for descent in sorted(moved, key=lambda each: -len(each.steps))[1:]:
             descent.status = "merged"
-        axes = self._is_real & np.isfinite(gradient)
-        if gradient[axes].any() and not holders:
-            self.all.append(descent := Descent(point, point, axes))
+        has_way = point.gradient[point.axes].any() or (point.axes.any() and not point.is_feasible)
+        if has_way and np.isfinite(point.value) and not holders:
+            self.all.append(descent := Descent(point, point))
             self._open.append(descent)
             descent.review()
         self._open = [descent for descent in self._open if descent.status == "open"]
@@ -158,5 +174,5 @@ class Descents:
 
     def _note_noise(self, last: list[Step]) -> None:
         self.is_rough |= [1 < step.surprise < np.inf for step in last] == [True, True]
-        if [step.surprise < 1 and step.gain > 0 for step in last] == [True, True]:
+        if [step.surprise < 1 and step.end.value < step.start.value for step in last] == [True] * 2:
             self.resolution = min(self.resolution, max(step.tolerance for step in last))

@@ -1,0 +1,121 @@
+"""What a descent is made of: evaluations in the unit cube, and the steps between them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import nnls
+
+from botorch_deriv.tuning.arrays import Array, Mask
+from botorch_deriv.tuning.table import Table
+
+ROUNDING = 4 * np.finfo(float).eps
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """An evaluation, and its place in the history.
+
+    Attributes:
+        margins: Of the m expensive constraints, with their `m x d` partials in `jacobian`.
+        axes: The real inputs along which the value and all the margins have a partial.
+    """
+
+    number: int
+    u: Array
+    value: float
+    gradient: Array
+    margins: Array
+    jacobian: Array
+    is_equality: Mask
+    is_feasible: bool
+    axes: Mask
+
+    @staticmethod
+    def of(table: Table, i: int, is_real: Mask) -> "Point":
+        # Copies, since a view would keep the table alive.
+        parts = table.U, table.slopes, table.margins, table.margin_slopes
+        u, gradient, margins, jacobian = (part[i].copy() for part in parts)
+        axes = is_real & np.isfinite(gradient) & np.isfinite(jacobian).all(0)
+        value = table.y[i].item() if np.isfinite(margins).all() else np.nan
+        is_feasible = bool(table.is_feasible[i])
+        return Point(i, u, value, gradient, margins, jacobian, table.is_equality, is_feasible, axes)
+
+    @cached_property
+    def steepness(self) -> Array:
+        """The length of each margin's gradient, or 1 where it has none."""
+        lengths = np.linalg.norm(self.jacobian[:, self.axes], axis=-1)
+        return np.where(lengths > 0, lengths, 1.0)
+
+    def shortfalls(self, margins: Array) -> Array:
+        return np.where(self.is_equality, np.abs(margins), np.maximum(-margins, 0))
+
+    def distance(self, margins: Array) -> float:
+        """How far these margins are from holding, in the cube, at this point's rates of change."""
+        return float(np.linalg.norm(self.shortfalls(margins) / self.steepness))
+
+    @cached_property
+    def level(self) -> float:
+        """The value, plus the most that a move to feasibility would add to it at its slope."""
+        if self.is_feasible:
+            return self.value
+        return self.value + np.linalg.norm(self.gradient[self.axes]) * self.distance(self.margins)
+
+
+def multipliers(
+    gradient: Array, margins: Array, jacobian: Array, is_equality: Mask, u: Array, reach: float
+) -> Array:
+    """The Lagrange multipliers that come nearest to the first-order conditions at u.
+
+    A margin's slack counts against its multiplier, in units of `reach`. So there is no threshold at
+    which a constraint becomes active. The faces that u is on take their share of the gradient too.
+    """
+    m, unit = len(margins), np.abs(gradient).max()
+    if not (m and 0 < unit < np.inf):
+        return np.zeros(m)
+    lengths = np.linalg.norm(jacobian, axis=-1).clip(np.finfo(float).tiny ** 0.5)
+    slack = np.where(is_equality, 0, margins.clip(0) / lengths / reach).clip(max=1 / ROUNDING)
+    columns = np.hstack([jacobian / lengths[:, None], np.diag(slack)])
+    faces = np.eye(len(u), len(u) + m) * np.where(u < 1, 1, -1)[:, None]
+    columns = np.vstack([columns, -columns[is_equality], faces[(u <= 0) | (u >= 1)]])
+    forces = nnls(columns.T, np.append(gradient / unit, np.zeros(m)), maxiter=30 * len(columns))[0]
+    forces[:m][is_equality] -= forces[m : m + is_equality.sum()]
+    return forces[:m] * unit / lengths
+
+
+class Step(NamedTuple):
+    """A move from a descent's centre.
+
+    Attributes:
+        slopes: The changes in value that the gradients at its two ends predict.
+    """
+
+    start: Point
+    end: Point
+    length: float
+    slopes: tuple[float, float]
+
+    @staticmethod
+    def between(start: Point, end: Point, axes: Mask) -> "Step":
+        move = (end.u - start.u)[axes]
+        slopes = float(start.gradient[axes] @ move), float(end.gradient[axes] @ move)
+        if (axes & ~end.axes).any():
+            slopes = slopes[0], np.nan
+        return Step(start, end, np.abs(move).max(), slopes)
+
+    @property
+    def tolerance(self) -> float:
+        """How far the change in value may be from the slopes' mean, if f is smooth here."""
+        return abs(self.slopes[0]) + abs(self.slopes[1]) + ROUNDING * abs(self.start.value)
+
+    @property
+    def surprise(self) -> float:
+        """That distance, in tolerances. It is infinite if the evaluation failed."""
+        error = abs(self.end.value - self.start.value - sum(self.slopes) / 2)
+        return error / max(self.tolerance, 1e-300) if np.isfinite(error) else np.inf
+
+    @property
+    def is_usable(self) -> bool:
+        """False for a failure, a penalty or a jump, which say nothing about the curvature."""
+        return self.surprise < 10 and self.length > 0
