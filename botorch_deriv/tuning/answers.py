@@ -8,18 +8,23 @@ from torch import Tensor
 from botorch_deriv.models.deriv_gp import DerivGP
 from botorch_deriv.models.ensemble import Ensemble
 from botorch_deriv.optim.recommend import recommend
-from botorch_deriv.tuning.arrays import Array
+from botorch_deriv.tuning.arrays import Array, Mask
 from botorch_deriv.tuning.constraints.limits import TOLERANCE
+from botorch_deriv.tuning.feasibility.margins import MarginModel, log_chance
 from botorch_deriv.tuning.history import History
+from botorch_deriv.tuning.rules.feasible_search import FeasibleSearch
 from botorch_deriv.tuning.rules.legal_points import Guide, made_legal
+from botorch_deriv.tuning.rules.qei import QEIRule
 from botorch_deriv.tuning.surrogate.fit import Surrogate
 from botorch_deriv.tuning.surrogate.hyperparameters import integrated
 from botorch_deriv.tuning.surrogate.predictions import in_cube, moments_at
+from botorch_deriv.tuning.table import Table
 
 # The answer is never evaluated. So at a new point the posterior standard deviation must be at most
 # this many of the noise's, and the mean at most as many below the lowest value.
 _NOISE_STDS = 2.0
 _MAX_FAILURE_RISK = 0.02
+_CONFIDENCE = 0.95  # That the answer is feasible, if the constraints are noisy.
 _UPPER_BOUND_STDS, _PATH_POINTS = 2.0, 9
 _DISTINCT = 1e-3  # Minima are this far apart in some input, as a share of the box.
 _SHORT_RUN = 256  # In values and partials.
@@ -49,7 +54,7 @@ def best_evaluation(history: History, is_noisy: bool) -> OptimizeResult:
         noisy=is_noisy,
         success=bool(table.is_feasible[best].any()),
     )
-    result.message = _summary(result, bool(history.limits) or space.region is not None)
+    result.message = _summary(result, history.is_constrained)
     return result
 
 
@@ -79,15 +84,23 @@ def _minima(history: History) -> list[int]:
 
 
 def predicted_best(history: History, surrogate: Surrogate) -> Array:
-    """The legal point with the lowest posterior mean, as one row."""
+    """The legal point with the lowest posterior mean, as one row.
+
+    Where feasibility is in doubt, it is the point that is expected to improve the answer most.
+    """
     model, cube = surrogate.model, surrogate.cube
+    if surrogate.margins is not None:
+        return QEIRule().propose(history, surrogate, 1).X
     U = recommend(model, cube, maximize=False)[0].unsqueeze(0)
     unit = moments_at(model, U)[2]  # Puts the mean on the scale of a log criterion.
 
     def negated_mean(batches: Tensor) -> Tensor:
         return -moments_at(model, batches[:, 0])[0] / unit
 
-    return made_legal(U, history, surrogate, Guide(negated_mean, negated_mean, 0.3 * cube[1]))
+    guide = Guide(negated_mean, negated_mean, 0.3 * cube[1])
+    if history.is_constrained:
+        return FeasibleSearch(history.space, surrogate, *guide).best(history.X[:0])
+    return made_legal(U, history, surrogate, guide)
 
 
 @torch.no_grad()
@@ -97,10 +110,10 @@ def noisy_answer(history: History, surrogate: Surrogate) -> tuple[Array, float, 
     Far from the data the posterior mean can dip where f does not. So the answer is the best point
     that is well enough known, on the line from the feasible evaluation with the lowest upper
     confidence bound to the mean's minimum. Only an evaluation is known to satisfy expensive
-    constraints, so with those the answer is that one.
+    constraints, so with those the answer is that one, and must be feasible under their model too.
     """
     model, space, ordinary = surrogate.model, history.space, surrogate.ordinary
-    starts = ordinary.U[ordinary.is_feasible]
+    starts = ordinary.U[_surely_feasible(ordinary, surrogate.margins)]
     U = surrogate.cube.new_tensor(starts if len(starts) else space.to_cube(history.best[0][None]))
     mean, std, _ = moments_at(model, U)
     start = U[(mean + _UPPER_BOUND_STDS * std).argmin()]
@@ -122,7 +135,17 @@ def noisy_answer(history: History, surrogate: Surrogate) -> tuple[Array, float, 
     best = int(mean.where(is_trusted, torch.inf).argmin())
     estimate = mean[best].maximum(floor)
     error = std[best].maximum(_root_mean_square_error(model, U[best, None], estimate))
-    return X[best], *surrogate.scale.expected(float(estimate), float(error), float(noise))
+    # Known noise is added in the user's units, so on no scale does it raise an evaluation's mean.
+    skewing = 0.0 if np.isfinite(ordinary.y_std).any() else float(noise)
+    return X[best], *surrogate.scale.expected(float(estimate), float(error), skewing)
+
+
+def _surely_feasible(table: Table, margins: MarginModel | None) -> Mask:
+    """The feasible evaluations that are unlikely to be so by luck, or else the least likely."""
+    if margins is None or not table.is_feasible.any():
+        return table.is_feasible
+    chances = np.where(table.is_feasible, log_chance(table, margins), -np.inf)
+    return chances >= min(np.log(_CONFIDENCE), chances.max())
 
 
 def violation_at(history: History, x: Array) -> float:

@@ -52,6 +52,10 @@ class History:
         return int(np.isfinite(self.y).sum())
 
     @property
+    def is_constrained(self) -> bool:
+        return bool(self.limits) or self.space.region is not None
+
+    @property
     def best(self) -> tuple[Array, float]:
         """The best evaluation's point and value, which are NaN until one in the box succeeds."""
         if not len(order := self.table().ranking()):

@@ -88,6 +88,11 @@ class Table:
         """The rows that could be the answer, from the best."""
         return best_first(self.y, self.violations)
 
+    def successes_in_order(self) -> NDArray[np.intp]:
+        """The `ranking`, followed by the successes outside the box, by value."""
+        outside = best_first(np.where(np.isinf(self.violations), self.y, np.nan))
+        return np.concatenate([self.ranking(), outside])
+
     def only(self, rows: Mask) -> "Table":
         by_row = {k: v for k, v in vars(self).items() if v is not None and k != "is_equality"}
         return replace(self, **{name: part[rows] for name, part in by_row.items()})

@@ -92,7 +92,7 @@ def _with_nearest_reals(known: KnownConstraints, u: Array) -> Array:
 
     start, equalities = u[is_real], np.flatnonzero(is_equality)
     # SLSQP gives up on equalities that repeat one another, or that no real can change.
-    kinds = {"eq": equalities[_independent_rows(slopes(start, equalities))]}
+    kinds = {"eq": equalities[independent_rows(slopes(start, equalities))]}
     kinds["ineq"] = np.flatnonzero(~is_equality)
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         found = minimize(
@@ -111,7 +111,8 @@ def _with_nearest_reals(known: KnownConstraints, u: Array) -> Array:
     return restored(known, whole(found.x), np.ones_like(is_equality))[0]
 
 
-def _independent_rows(matrix: Array) -> NDArray[np.intp]:
+def independent_rows(matrix: Array) -> NDArray[np.intp]:
+    """The indices of a largest set of rows that do not repeat one another."""
     if not matrix.any():
         return np.empty(0, int)
     R, order = qr(matrix.T, mode="r", pivoting=True)

@@ -61,13 +61,17 @@ def may_be_noisy(model: DerivGP) -> bool:
 
     A rough kernel can pass through noisy values for a long time, and is no less likely for it.
     """
+    if model._knows_value_noise:
+        return False
     is_overdue = len(model._data.X) >= _PATIENCE and model.likelihood.noise.item() > _NOTABLE_NOISE
     return is_overdue or looks_noisy(model)
 
 
 def looks_noisy(model: DerivGP) -> bool:
     """Whether a fitted model's noise explains the data better than exact values can."""
-    if len(model._data.X) < _FEWEST_VALUES or model.likelihood.noise.item() < _LEAST_NOISE:
+    if model._knows_value_noise or len(model._data.X) < _FEWEST_VALUES:
+        return False
+    if model.likelihood.noise.item() < _LEAST_NOISE:
         return False
     noisy, exact = Evidence.of(model, is_exact=False), Evidence.of(model, is_exact=True)
     fitted = raw_parameters(model)

@@ -40,8 +40,9 @@ class Diagnosis:
     @property
     def looks_exact(self) -> bool:
         """Whether the gradients have predicted changes in value so small as to rule noise out."""
-        history = self.history
-        return history.descents().resolution < _EXACT * (history.table().typical - history.best[1])
+        # Under constraints the best value may well be above the typical one.
+        spread = abs(self.history.table().typical - self.history.best[1])
+        return self.history.descents().resolution < _EXACT * spread
 
     def probes(self, model: DerivGP | None) -> Array:
         """The points, if any, whose values would confirm or rule out what is suspected.

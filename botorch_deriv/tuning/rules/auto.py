@@ -36,7 +36,9 @@ class AutoRule(Rule):
         return descent_steps(history, n)
 
     def propose(self, history: History, surrogate: Surrogate, n: int) -> Proposal:
-        if not (surrogate.is_noisy and _is_noise_limited(history, surrogate)):
+        # Both ways of passing the noise's limit are about the minimum over the whole box.
+        is_free = surrogate.is_noisy and not history.is_constrained
+        if not (is_free and _is_noise_limited(history, surrogate)):
             return QEIRule().propose(history, surrogate, n)
         model, exploring = surrogate.model, (n + len(history.taken) % 2) // 2
         # d-KG locates a minimum best, but only a smooth one.

@@ -22,6 +22,8 @@ class DerivEIRule(JointRule):
     with the posterior probability that the minimum is there.
     """
 
+    ignores_constraints = True
+
     def criterion(
         self, history: History, surrogate: Surrogate, pending: Tensor | None, q: int
     ) -> Criterion:

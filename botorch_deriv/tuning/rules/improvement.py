@@ -8,7 +8,7 @@ from botorch_deriv.models.deriv_gp import DerivGP
 from botorch_deriv.models.hyperparameters.defaults import NOISE_FLOOR
 from botorch_deriv.models.inspection import cached_posterior
 from botorch_deriv.numerics.linalg import smallest_nugget
-from botorch_deriv.tuning.history import Table, best_first
+from botorch_deriv.tuning.history import Table
 from botorch_deriv.tuning.surrogate.fit import Surrogate
 from botorch_deriv.tuning.surrogate.predictions import ranked_by_mean
 
@@ -16,6 +16,7 @@ from botorch_deriv.tuning.surrogate.predictions import ranked_by_mean
 # and their values within `_TIED` of the typical range.
 _CLUSTER_SIZE, _NEAR, _TIED = 3, 1e-3, 1e-5
 _NUGGET_STDS, _LEAST_MARGIN = 30.0, 1e-3  # The second is in standard deviations of the values.
+_INFEASIBLE_STDS = 6.0  # Of the values.
 
 
 def expected_improvement(surrogate: Surrogate, pending: Tensor | None = None) -> qLogAnalyticEI:
@@ -24,21 +25,27 @@ def expected_improvement(surrogate: Surrogate, pending: Tensor | None = None) ->
 
 
 def incumbent(surrogate: Surrogate) -> Tensor:
-    """The lowest posterior mean at the evaluated points, less a margin once a minimum is found.
+    """The lowest posterior mean at the feasible points, less a margin once a minimum is found.
 
     The nugget leaves a trace of variance at the best point. Without the margin, a model that
     expects nothing elsewhere would spend the rest of the budget there.
+
+    While no point is feasible, any would be an improvement. The level is then well above every
+    value, so that the probability of feasibility decides, and the objective only breaks its ties.
     """
-    lowest = ranked_by_mean(surrogate.model)[1][0]
+    if not surrogate.has_feasible_point:
+        highest = ranked_by_mean(surrogate.model)[1][-1]
+        return highest + _INFEASIBLE_STDS * cached_posterior(surrogate.model).units.y_scale[0, 0]
+    lowest = ranked_by_mean(surrogate.model, surrogate.infeasible)[1][0]
     return lowest - _margin(surrogate.model) if _has_converged(surrogate.ordinary) else lowest
 
 
 def _has_converged(table: Table) -> bool:
     """Whether the best few evaluations are nearly one point, with nearly one value."""
-    best = best_first(table.y)[:_CLUSTER_SIZE]
+    best = table.ranking()[:_CLUSTER_SIZE]
     if len(best) < _CLUSTER_SIZE:
         return False
-    tolerance = _TIED * (table.typical - table.y[best[0]])
+    tolerance = _TIED * abs(table.typical - table.y[best[0]])
     return bool(np.ptp(table.U[best], axis=0).max() < _NEAR and np.ptp(table.y[best]) <= tolerance)
 
 

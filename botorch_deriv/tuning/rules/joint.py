@@ -1,7 +1,6 @@
 """Rules that maximise a criterion of several points jointly."""
 
 from abc import abstractmethod
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -9,14 +8,17 @@ import torch
 from torch import Tensor
 
 from botorch_deriv.acquisition.base import Criterion
+from botorch_deriv.acquisition.kg.directional import qDirectionalKG
+from botorch_deriv.numerics.device import on_host
 from botorch_deriv.optim.scales import variation_lengths
 from botorch_deriv.optim.suggest import RAW_SAMPLES, suggest
 from botorch_deriv.tuning.history import History
 from botorch_deriv.tuning.rules.base import Proposal, Rule
+from botorch_deriv.tuning.rules.feasible_search import FeasibleSearch, constraints_bind
 from botorch_deriv.tuning.rules.improvement import expected_improvement
 from botorch_deriv.tuning.rules.legal_points import Guide, made_legal
 from botorch_deriv.tuning.surrogate.fit import Surrogate
-from botorch_deriv.tuning.surrogate.predictions import in_cube, mean_at
+from botorch_deriv.tuning.surrogate.predictions import in_cube
 
 JOINT_POINTS = 16  # The cost of qEI grows as the cube of their number.
 
@@ -28,21 +30,24 @@ class JointRule(Rule):
 
     Attributes:
         raw_samples: How many space-filling points `search` scores.
+        ignores_constraints: Whether the criterion is about the minimum over the whole box. EI takes
+            its place unless that minimum is feasible.
     """
 
     raw_samples = RAW_SAMPLES
+    ignores_constraints = False
 
     def propose(self, history: History, surrogate: Surrogate, n: int) -> Proposal:
+        if history.is_constrained:
+            return self._one_at_a_time(history, surrogate, n)
         space, size = history.space, self.group_size(history, surrogate, n)
         X, pending = history.X[:0], in_cube(surrogate.model, space, history.pending)
         directions = np.full((n, space.num_axes), np.nan)
         may_repair = space.integer_axes.any() or surrogate.region is not None
         for start in range(0, n, size):
-            q, model = min(n - start, size), surrogate.model
+            q = min(n - start, size)
             if (excess := len(pending) + q - size) > 0:
-                conditioned, pending = pending[:excess], pending[excess:]
-                model = model.condition_on_observations(conditioned, mean_at(model, conditioned))
-                surrogate = replace(surrogate, model=model)
+                surrogate, pending = surrogate.believing(pending[:excess]), pending[excess:]
             criterion = self.criterion(history, surrogate, pending if len(pending) else None, q)
             U, direction = self.search(criterion, surrogate, q)
             if direction is not None:
@@ -50,7 +55,26 @@ class JointRule(Rule):
             barred = X[:0] if surrogate.is_noisy else np.vstack([history.spent, X])
             repair = guide(criterion, surrogate, direction) if may_repair else None
             new = made_legal(U, history, surrogate, repair, barred)
-            X, pending = np.vstack([X, new]), torch.cat([pending, in_cube(model, space, new)])
+            X = np.vstack([X, new])
+            pending = torch.cat([pending, in_cube(surrogate.model, space, new)])
+        return Proposal(X, directions)
+
+    def _one_at_a_time(self, history: History, surrogate: Surrogate, n: int) -> Proposal:
+        """Under constraints, each point is chosen as if the earlier ones were as predicted."""
+        space, X, new = history.space, history.X[:0], history.pending
+        directions = np.full((n, space.num_axes), np.nan)
+        is_apt = not (self.ignores_constraints and constraints_bind(space, surrogate))
+        for i in range(n):
+            if len(new):
+                surrogate = surrogate.believing(in_cube(surrogate.model, space, new))
+            criterion: Criterion = expected_improvement(surrogate)
+            if is_apt and surrogate.has_feasible_point:
+                criterion = self.criterion(history, surrogate, None, 1)
+            barred = X[:0] if surrogate.is_noisy else np.vstack([history.spent, X])
+            new = FeasibleSearch(space, surrogate, *guide(criterion, surrogate)).best(barred)
+            if isinstance(criterion, qDirectionalKG):
+                directions[i] = on_host(criterion.direction(in_cube(surrogate.model, space, new)))
+            X = np.vstack([X, new])
         return Proposal(X, directions)
 
     @abstractmethod

@@ -16,7 +16,7 @@ _JOINT_OBSERVATIONS = 256  # The cost of d-KG grows as the cube of their number.
 class KnowledgeGradientRule(JointRule):
     """d-KG, for values and the partials that have been told so far."""
 
-    ends_on_predicted_best = True
+    ends_on_predicted_best = ignores_constraints = True
 
     def criterion(
         self, history: History, surrogate: Surrogate, pending: Tensor | None, q: int

@@ -14,7 +14,6 @@ from botorch_deriv.tuning.history import History
 from botorch_deriv.tuning.space.box import Space
 from botorch_deriv.tuning.space.design import design, spread
 from botorch_deriv.tuning.surrogate.fit import Surrogate
-from botorch_deriv.tuning.surrogate.predictions import ranked_by_mean
 
 _CANDIDATES, _BEST_OBSERVED, _FROM_POOL, _LOCAL_STARTS, _STEPS = 512, 8, 8, 3, 8
 _HALVINGS = 12
@@ -86,11 +85,11 @@ def _repaired(
         seen = set(map(tuple, barred))
         return X[[tuple(x) not in seen for x in X]] if len(X) else X
 
-    def barrier(U: Tensor) -> Tensor | float:
-        return 0.0 if region is None else region.log_barrier(U)
-
     seed, batch, region = some_seed(), batch.clone(), surrogate.region
-    observed = on_host(ranked_by_mean(surrogate.model)[0][:_BEST_OBSERVED])
+    observed, barrier = (
+        space.from_cube(surrogate.best_points(_BEST_OBSERVED)),
+        surrogate.log_barrier,
+    )
     sources = [spread(space, _CANDIDATES, seed), space.neighbours(observed)]
     if region is not None:  # The best safe point is often on the way to the best of all.
         fractions = batch.new_tensor(0.5 ** np.arange(1, _HALVINGS + 1)).view(-1, 1, 1, 1)

@@ -7,11 +7,11 @@ from torch import Tensor
 
 from botorch_deriv.acquisition.base import Criterion
 from botorch_deriv.acquisition.qei.noisy_ei import qLogAnalyticNoisyEI
-from botorch_deriv.models.inspection import observed_points
 from botorch_deriv.tuning.history import History
 from botorch_deriv.tuning.rules.improvement import expected_improvement
 from botorch_deriv.tuning.rules.joint import JOINT_POINTS, JointRule
 from botorch_deriv.tuning.surrogate.fit import Surrogate
+from botorch_deriv.tuning.surrogate.predictions import kept_points
 
 
 class QEIRule(JointRule):
@@ -31,8 +31,10 @@ class NoisyQEIRule(JointRule):
     def criterion(
         self, history: History, surrogate: Surrogate, pending: Tensor | None, q: int
     ) -> Criterion:
-        model = surrogate.model
-        return qLogAnalyticNoisyEI(model, observed_points(model), maximize=False, X_pending=pending)
+        if not surrogate.has_feasible_point:
+            return expected_improvement(surrogate, pending)
+        baseline = kept_points(surrogate.model, surrogate.infeasible)
+        return qLogAnalyticNoisyEI(surrogate.model, baseline, maximize=False, X_pending=pending)
 
 
 @dataclass(frozen=True)

@@ -68,11 +68,14 @@ class _Part:
 class _Scaled(NamedTuple):
     """The rows on the model's scale less the prior mean, and the log Jacobian of that map.
 
-    The slopes are their derivatives in the log knee.
+    The map divides each row's noise by its `divisor`. The slopes are derivatives in the log knee,
+    and `divisor_slope` is that of the divisor's logarithm.
     """
 
     residual: Array
     log_jacobian: float
+    divisor: Array | float
+    divisor_slope: Array | float = 0.0
     residual_slope: Array | float = 0.0
     jacobian_slope: float = 0.0
 
@@ -84,7 +87,7 @@ class Evidence:
     empty corner then looks promising. The priors are those of `DerivGP` with a pooled kernel.
 
     Args:
-        data: Points of the unit cube, with no missing value and no known noise.
+        data: Points of the unit cube, with no missing value. Noise is learned where not known.
         rows: `data.rows()`, which the candidates share.
         is_warped: Whether the GP is of `log(1 + y / knee)`, with a learned knee, for y in [0, 1].
         is_exact: Whether the values have no noise.
@@ -107,7 +110,11 @@ class Evidence:
         self._points, self._is_value = points, columns == 0
         self.num_rows, d = len(self._points), data.X.shape[-1]
         self.num_inputs = d
-        self._parts = parts = {} if is_exact else {_NOISE: _noise_part(defaults.VALUE_NOISE)}
+        known = on_host(rows.known_noise)
+        self._known, self._known_rows = known, np.flatnonzero(~np.isnan(known))
+        self.has_known_noise = len(self._known_rows) > 0
+        is_learned = not is_exact and bool(np.isnan(known[self._is_value]).any())
+        self._parts = parts = {_NOISE: _noise_part(defaults.VALUE_NOISE)} if is_learned else {}
         if self.num_rows > len(data.X):
             parts[_LEVEL] = replace(_noise_part(defaults.GRADIENT_NOISE), floor=0.0)
             parts[_DEVIATION] = _Part(d, 1.0, defaults.DEVIATION_SPREAD)
@@ -148,25 +155,30 @@ class Evidence:
     def __call__(self, vector: Array) -> tuple[float, Array]:
         """The evidence, as a density of the data in their own units, and its gradient."""
         excess, scaled = np.exp(vector), self._scaled(vector)
-        both = on_host(self._log_density_and_slopes(self._flat(excess, scaled.residual)))
+        both = on_host(self._log_density_and_slopes(self._flat(excess, scaled)))
         prior, slopes = self._log_hyperprior(vector, excess)
         slopes += both[1 : 1 + len(vector)] * excess
         if KNEE in self._parts:
-            slopes[-1] += (both[1 + len(vector) :] * scaled.residual_slope).sum()
+            by_residual, by_known = np.split(both[1 + len(vector) :], [self.num_rows])
+            slopes[-1] += (by_residual * scaled.residual_slope).sum()
             slopes[-1] += scaled.jacobian_slope
+            known_slopes = -2 * self._known / scaled.divisor**2 * scaled.divisor_slope
+            slopes[-1] += by_known @ known_slopes[self._known_rows]
         return float(both[0] + scaled.log_jacobian + prior), slopes
 
     def log_likelihood(self, vector: Array) -> float:
         """The evidence without the hyperprior."""
         scaled = self._scaled(vector)
-        density = self._log_density(self._flat(np.exp(vector), scaled.residual))
+        density = self._log_density(self._flat(np.exp(vector), scaled))
         return density.item() + scaled.log_jacobian
 
     def model(self, parameters: Parameters) -> DerivGP:
         """The GP itself. If there is a knee, its training values are the warped ones."""
         X, Y, dY = self._data.X, self._data.Y, self._data.dY
+        Yvar, dYvar = self._data.Yvar, self._data.dYvar
         if KNEE in parameters:
             knee = math.exp(parameters[KNEE].item())
+            Yvar, dYvar = Yvar / (knee + Y).square(), dYvar / (knee + Y).square()
             Y, dY = (Y / knee).log1p(), dY / (knee + Y)
         with making_on(X.device):
             kernels = [
@@ -174,7 +186,10 @@ class Evidence:
                 for t in self._terms
             ]
         kernel, directions = reduce(add, kernels), self._data.directions
-        model = DerivGP(X, Y, train_dY=dY, directions=directions, covar_module=kernel)
+        every = None if Yvar.isnan().any() else Yvar
+        model = DerivGP(X, Y, every, train_dY=dY, directions=directions, covar_module=kernel)
+        if self.has_known_noise:  # The constructor takes all of a table's variances, or none.
+            model._data = model._kept = replace(model._data, Yvar=Yvar, dYvar=dYvar)
         model.mean_module.requires_grad_(False).constant = model._units.values(Y).max()
         for name in parameters.keys() - {KNEE}:
             raw = model.get_parameter(name).detach()
@@ -188,13 +203,15 @@ class Evidence:
         paths = [f"covar_module.kernels.{i}" if count > 1 else "covar_module" for i in range(count)]
         return [(f"{p}.raw_outputscale", f"{p}.base_kernel.raw_lengthscale") for p in paths]
 
-    def _flat(self, excess: Array, residual: Array) -> Tensor:
-        """The hyperparameters and then the residual, in one transfer to the device."""
-        return self._data.X.new_tensor(np.concatenate([self._floors + excess, residual]))
+    def _flat(self, excess: Array, scaled: _Scaled) -> Tensor:
+        """The hyperparameters, the residual and the known noise, in one transfer to the device."""
+        known = (self._known / scaled.divisor**2)[self._known_rows]
+        parts = [self._floors + excess, scaled.residual, known]
+        return self._data.X.new_tensor(np.concatenate(parts))
 
     def _named(self, flat: Tensor) -> tuple[dict[str, Tensor], ClosedForm, Tensor]:
         """The hyperparameters by name, their kernel, and the residual."""
-        *values, residual = flat.split([*self._sizes, self.num_rows])
+        *values, residual, _ = flat.split([*self._sizes, self.num_rows, len(self._known_rows)])
         named = dict(zip(self._parts, values, strict=True))
         pairs = zip(self._terms, self._kernel_names, strict=True)
         kernel = reduce(Sum, (_closed_form(term, named[s], named[ls]) for term, (s, ls) in pairs))
@@ -202,7 +219,8 @@ class Evidence:
 
     def _log_density_and_slopes(self, flat: Tensor) -> Tensor:
         """The log density, followed by its gradient. Autograd would double a small table's cost."""
-        if _LEVEL in self._parts or len(self._terms) > 1 or _NOISE not in self._parts:
+        is_plain = _NOISE in self._parts and _LEVEL not in self._parts and len(self._terms) == 1
+        if self.has_known_noise or not is_plain:
             with torch.enable_grad():
                 density = self._log_density(flat.requires_grad_())
                 return torch.cat([density.detach().view(1), *torch.autograd.grad(density, flat)])
@@ -222,6 +240,9 @@ class Evidence:
         if _LEVEL in named:
             noise = observed.noise(noise, defaults.NOISE_FLOOR + named[_LEVEL] * named[_DEVIATION])
         noise = noise.expand(self.num_rows)
+        if self.has_known_noise:
+            is_known = ~self._rows.known_noise.isnan()
+            noise = noise.masked_scatter(is_known, flat[-len(self._known_rows) :])
         solver = solver_for(kernel, observed, noise)
         return solver.log_density(kernel, observed, noise, residual, None)
 
@@ -229,7 +250,7 @@ class Evidence:
         y, points = self._y, self._points
         if KNEE not in self._parts:
             residual = (self._targets - self._is_value * y.max()) / self._spread
-            return _Scaled(residual, -self.num_rows * math.log(self._spread))
+            return _Scaled(residual, -self.num_rows * math.log(self._spread), self._spread)
         # A name that begins with "d_" is a derivative in the log knee.
         knee, worst = np.exp(vector[-1]), y.argmax()
         logs, d_logs = np.log1p(y / knee), -y / (knee + y)
@@ -242,7 +263,8 @@ class Evidence:
         divisor, d_log_divisor = ((knee + y) * spread)[points], (1 + d_logs + d_log_spread)[points]
         residual = np.where(self._is_value, values[points], self._targets / divisor)
         d_residual = np.where(self._is_value, d_values[points], -residual * d_log_divisor)
-        return _Scaled(residual, -np.log(divisor).sum(), d_residual, -d_log_divisor.sum())
+        log_jacobian, d_log_jacobian = -np.log(divisor).sum(), -d_log_divisor.sum()
+        return _Scaled(residual, log_jacobian, divisor, d_log_divisor, d_residual, d_log_jacobian)
 
     def _log_hyperprior(self, vector: Array, excess: Array) -> tuple[float, Array]:
         values = self._floors + excess

@@ -4,6 +4,7 @@ Failures and outliers, such as penalties and spikes, are kept out of the GP, so 
 if they had not happened. They only show where not to go.
 """
 
+import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -12,16 +13,22 @@ import torch
 from torch import Tensor
 
 from botorch_deriv.models.deriv_gp import DerivGP
-from botorch_deriv.tuning.arrays import Mask
+from botorch_deriv.numerics.device import on_host
+from botorch_deriv.tuning.arrays import Array, Mask
+from botorch_deriv.tuning.feasibility.fit import fit_margins
+from botorch_deriv.tuning.feasibility.margins import MarginModel, log_chance
 from botorch_deriv.tuning.history import Table
 from botorch_deriv.tuning.surrogate import outliers
 from botorch_deriv.tuning.surrogate.failure_region import FailureRegion
 from botorch_deriv.tuning.surrogate.hyperparameters import integrated
+from botorch_deriv.tuning.surrogate.predictions import mean_at, ranked_by_mean
 from botorch_deriv.tuning.surrogate.regression import Regression, fit_regressions
 from botorch_deriv.tuning.surrogate.thinning import selection, with_fewer_gradients
 from botorch_deriv.tuning.surrogate.warping import Scale
 
 _MOST_ROUNDS = 4
+_PLAUSIBLE = -1.0  # The lowest score of a pending point that counts as feasible.
+_EVEN_CHANCE = 0.5
 # Past so many rows a dense fit is too slow, and the worst points lose their gradients.
 _THINNED_ROWS, _MAX_ROWS = 800, 4000
 
@@ -36,6 +43,8 @@ class Surrogate:
         ordinary: The evaluations that the model holds: no failures, and no outliers.
         region: Where evaluations fail or give high outliers. None if none has.
         is_noisy: Whether the objective is treated as noisy, so that points may repeat.
+        margins: The model of the expensive constraints, if any has given a value.
+        infeasible: Which of `model`'s points cannot be the incumbent.
     """
 
     model: DerivGP
@@ -43,12 +52,40 @@ class Surrogate:
     ordinary: Table
     region: FailureRegion | None
     is_noisy: bool
+    margins: MarginModel | None = None
+    infeasible: tuple[int, ...] = ()
 
     @property
     def cube(self) -> Tensor:
         """The `2 x d` bounds of the model's inputs."""
         point = self.model._data.X[0]
         return torch.stack([torch.zeros_like(point), torch.ones_like(point)])
+
+    @property
+    def has_feasible_point(self) -> bool:
+        return len(self.infeasible) < len(self.model._data.X)
+
+    def best_points(self, count: int) -> Array:
+        """The feasible points with the lowest posterior means, or else the least violating."""
+        if self.has_feasible_point:
+            return on_host(ranked_by_mean(self.model, self.infeasible)[0][:count])
+        return self.ordinary.U[self.ordinary.successes_in_order()[:count]]
+
+    def log_barrier(self, U: Tensor) -> Tensor | float:
+        """The failure region's penalty for a log criterion, at `n x d` points."""
+        return 0.0 if self.region is None else self.region.log_barrier(U)
+
+    def believing(self, U: Tensor) -> "Surrogate":
+        """As if the predicted means had been seen at these points.
+
+        A point that may well be feasible counts as feasible, so that the next looks elsewhere.
+        """
+        model = self.model.condition_on_observations(U, mean_at(self.model, U))
+        if self.margins is None:
+            return replace(self, model=model)
+        unlikely = (self.margins.scores(U) < _PLAUSIBLE).any(-1).nonzero()[:, 0]
+        infeasible = (*self.infeasible, *(len(self.model._data.X) + unlikely).tolist())
+        return replace(self, model=model, margins=self.margins.believing(U), infeasible=infeasible)
 
     def integrated(self, method: str, earlier: DerivGP | None) -> "Surrogate":
         """With the hyperparameters integrated out. MCMC goes on from an earlier model's walkers."""
@@ -86,7 +123,12 @@ def fit_surrogate(
     # A high value that was thinned out may be a penalty too, and must not count as safe.
     is_known = is_held | is_unsafe | (table.y <= held.y[~is_outlier].max())
     region = FailureRegion.of(table.U[is_known], is_unsafe[is_known], device)
-    return Surrogate(fit.model, fit.scale, held.only(~is_outlier), region, is_noisy)
+    ordinary, margins = held.only(~is_outlier), fit_margins(table, device, is_noisy)
+    is_feasible = ordinary.is_feasible
+    if is_noisy and margins is not None:
+        is_feasible = log_chance(ordinary, margins) >= math.log(_EVEN_CHANCE)
+    infeasible = tuple(np.flatnonzero(~is_feasible).tolist())
+    return Surrogate(fit.model, fit.scale, ordinary, region, is_noisy, margins, infeasible)
 
 
 def _has_whole_gradients(table: Table) -> bool:

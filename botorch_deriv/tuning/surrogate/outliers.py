@@ -74,6 +74,8 @@ def far_from_prediction(table: Table, fits: list[Regression]) -> Mask:
     rest, like = table.only(~is_suspect), fits[0].model._data.X
     pilot = fit_pilot(rest, like.device)
     mean, std, noise = map(on_host, moments_at(pilot.model, like.new_tensor(table.U)))
+    stretches = np.array([pilot.scale.stretch(each) for each in mean])
+    noise = np.where(np.isnan(table.y_std), noise, table.y_std * stretches)
     errors = (pilot.scale.modelled(table.y) - mean) / np.hypot(std, noise)
     return is_suspect & (_surprises(errors, table.U, rest.U, _NEIGHBOURS) > _OUTLYING_STDS)
 
@@ -114,9 +116,10 @@ def _log_predicted_slopes(one: Table, fit: Regression) -> float:
     before, like = cached_posterior(fit.model), fit.model._data.X
     U, slopes = like.new_tensor(one.U), like.new_tensor(one.slopes)
     stretch = fit.scale.stretch(float(moments_at(fit.model, U)[0]))
-    value, unknown = torch.full_like(U[:, :1], torch.nan), torch.full_like(slopes, torch.nan)
+    value = torch.full_like(U[:, :1], torch.nan)
+    variances = (stretch * like.new_tensor(one.slope_stds)).square()
     directions = None if one.directions is None else like.new_tensor(one.directions)
-    data = Observations(U, value, value, stretch * slopes, unknown, directions)
+    data = Observations(U, value, value, stretch * slopes, variances, directions)
     after = before.conditioned(before.units.observations(data), fit.model._noise)
     per_slope = (DENSITY_AT_ZERO * stretch / before.units.y_scale).log()
     return float(after.log_evidence() - before.log_evidence() + slopes.isfinite().sum() * per_slope)
@@ -125,5 +128,7 @@ def _log_predicted_slopes(one: Table, fit: Regression) -> float:
 def _leave_one_out_scores(model: DerivGP) -> Array:
     """How far each value is above what the other points predict, in robust standard deviations."""
     error, variance = leave_one_out(cached_posterior(model))
-    scores = on_host(error / (variance + model.likelihood.noise.detach()).sqrt())
+    known = model._units.observations(model._data).Yvar[:, 0]
+    noise = known.where(~known.isnan(), model.likelihood.noise.detach())
+    scores = on_host(error / (variance + noise).sqrt())
     return (scores - np.median(scores)) / (median_abs_deviation(scores, scale="normal") or 1.0)

@@ -1,5 +1,8 @@
 """Predictions of a run's model, whose inputs lie in the unit cube."""
 
+from collections.abc import Sequence
+
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -40,8 +43,14 @@ def is_smooth(model: DerivGP) -> bool:
     return cached_posterior(model).prior.kernel.smoothness == torch.inf
 
 
-def ranked_by_mean(model: DerivGP) -> tuple[Tensor, Tensor]:
-    """The evaluated points from the lowest posterior mean up, and those means."""
+def kept_points(model: DerivGP, excluded: Sequence[int]) -> Tensor:
+    """The model's points, but for those with these indices."""
     U = observed_points(model)
+    return U[np.delete(np.arange(len(U)), list(excluded))]
+
+
+def ranked_by_mean(model: DerivGP, excluded: Sequence[int] = ()) -> tuple[Tensor, Tensor]:
+    """The model's points, but for some, from the lowest posterior mean up, and those means."""
+    U = kept_points(model, excluded)
     means, order = mean_at(model, U)[:, 0].sort(stable=True)
     return U[order], means

@@ -23,6 +23,7 @@ from botorch_deriv.tuning.surrogate.warping import Scale
 # Past this many pairs of points times inputs, main effects would be most of a fit's cost.
 _MAX_LAGS_OF_EFFECTS = 2**21
 _FEWEST_POINTS = 10
+_LARGEST_STD = 1e50  # Of the range of the values, so that a variance cannot overflow.
 # A family within so many nats of the best may overtake it before the next checkpoint.
 _CONTENDING = 8.0
 
@@ -115,6 +116,8 @@ def _completed(fits: list[_Fit], is_noisy: bool) -> list[Regression]:
     if not is_noisy:
         return [_ranked(fits)[0].built()]
     built = [fit.built() for fit in _ranked(fits)]
+    if fits[0].function.has_known_noise:  # The user has said how it varies.
+        return built
     return sorted([*built, _with_uneven_noise(built[0])], key=lambda fit: -fit.evidence)
 
 
@@ -162,7 +165,8 @@ def _scaled(table: Table, device: torch.device) -> _Scaled:
     scale = Scale(float(table.y.min()), float(span))
     y, slopes = scale.modelled(table.y), table.slopes / span
     X, Y, dY = (torch.from_numpy(part).to(device) for part in (table.U, y[:, None], slopes))
-    Yvar, dYvar = torch.full_like(Y, torch.nan), torch.full_like(dY, torch.nan)
+    stds = table.y_std[:, None], np.where(np.isnan(slopes), np.nan, table.slope_stds)
+    Yvar, dYvar = (X.new_tensor((part / span).clip(max=_LARGEST_STD) ** 2) for part in stds)
     directions = None if table.directions is None else X.new_tensor(table.directions)
     data = Observations(X, Y, Yvar, dY, dYvar, directions)
     return _Scaled(data, data.rows(), scale)

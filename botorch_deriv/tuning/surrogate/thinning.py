@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from botorch_deriv.tuning.arrays import Mask
-from botorch_deriv.tuning.history import Table, best_first
+from botorch_deriv.tuning.history import Table
 
 # A thinned model has about this many values and partials, but its points stay within these limits.
 # With many inputs, the subspace solver needs only the square of the number of points.
@@ -41,11 +41,11 @@ def checkpoint(count: int, longest_gap: float) -> int:
 
 
 def representatives(table: Table, count: int) -> Mask:
-    """At most `count` of a table's successes, which cover it most closely where it is lowest.
+    """At most `count` of a table's successes, which cover it most closely where it is best.
 
     Each in turn is the farthest from those before it, once distances are divided by the rank.
     """
-    order = best_first(table.y)
+    order = table.successes_in_order()
     if len(order) <= count:
         return np.isfinite(table.y)
     U, weights = table.U[order], 1 / np.arange(1, len(order) + 1) ** 2
@@ -59,7 +59,7 @@ def representatives(table: Table, count: int) -> Mask:
 
 def with_fewer_gradients(table: Table, rows: int) -> Table:
     """Without the worst points' gradients, if they would bring the table past so many rows."""
-    order, slopes = best_first(table.y), table.slopes.copy()
+    order, slopes = table.successes_in_order(), table.slopes.copy()
     counts = np.isfinite(slopes[order]).sum(-1)
     slopes[order[len(order) + counts.cumsum() > max(rows, len(order) + counts[0])]] = np.nan
     return replace(table, slopes=slopes)

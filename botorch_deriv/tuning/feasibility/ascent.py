@@ -1,0 +1,147 @@
+"""Climbing a log criterion plus the log probability of feasibility, by SLSQP.
+
+Where a margin is well known, `log Φ(μ / σ)` is a cliff, along which a quasi-Newton method crawls.
+So each score is a variable z of its own, and the same maximum is that of a smooth problem:
+
+    maximise  criterion(u) + Σ log Φ(z)  subject to  μ(u) − z σ(u) ≥ 0  and the known constraints.
+"""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy.optimize import Bounds, minimize
+from scipy.special import log_ndtr
+from torch import Tensor
+
+from botorch_deriv.numerics.device import on_host
+from botorch_deriv.numerics.mvn.univariate import DENSITY_AT_ZERO
+from botorch_deriv.tuning.arrays import Array, Mask
+from botorch_deriv.tuning.constraints.projection import independent_rows
+from botorch_deriv.tuning.feasibility.margins import MarginModel
+from botorch_deriv.tuning.space.box import Space
+
+_ITERATIONS, _TOLERANCE = 25, 1e-2
+_FIRST_STEP = 0.2  # In the criterion's lengths.
+_SURE = 4.0  # The highest score, at which a margin may as well be certain.
+_MOST_SCORES = 48  # SLSQP's cost grows as the cube of their number, so it takes the lowest.
+_UNDEFINED = 1e6  # The shortfall of a known margin that is NaN, in its scale.
+
+
+@dataclass(frozen=True)
+class Ascent:
+    """A local search in the real axes of the cube.
+
+    Attributes:
+        criterion: Maps `1 x d` points to a log value, differentiably.
+        lengths: The distance over which it varies, in each input.
+    """
+
+    criterion: Callable[[Tensor], Tensor]
+    margins: MarginModel | None
+    space: Space
+    lengths: Tensor
+
+    def end(self, start: Array) -> Array:
+        """Where the search from this point ends. It may be lower, or break a known constraint."""
+        is_real, (mean, std) = ~self.space.integer_axes, self._moments(start)
+        reals, lengths = int(is_real.sum()), on_host(self.lengths)[is_real]
+        is_two_sided = np.zeros(0, bool) if self.margins is None else self._is_equality
+        scores = mean[:, 0] / std[:, 0]
+        rows = np.argsort(np.where(is_two_sided, -np.inf, scores))[:_MOST_SCORES]
+        is_two_sided, sizes = is_two_sided[rows], std[rows, :1]
+        # SLSQP's first step is the gradient itself, so the units decide how long that is.
+        steepness = np.linalg.norm(self._criterion(start)[1:][is_real] * lengths)
+        units = lengths * min(_FIRST_STEP, (_FIRST_STEP / max(steepness, 1e-300)) ** 0.5)
+        known, is_known_equality = self._known_rows(start)
+
+        def point(v: Array) -> Array:
+            u = start.copy()
+            u[is_real] += units * np.nan_to_num(v[:reals])
+            return u.clip(0, 1)
+
+        def in_variables(parts: Array, by_score: Array) -> Array:
+            """Rows of a value and its gradient in u, with that gradient in v instead."""
+            return np.hstack([parts[:, :1], parts[:, 1:][:, is_real] * units, by_score])
+
+        def loss(v: Array) -> tuple[float, Array]:
+            value, slopes = _log_probability(v[reals:], is_two_sided)
+            both = in_variables(self._criterion(point(v))[None], slopes[None])[0]
+            return -both[0] - value, -both[1:]
+
+        @lru_cache(maxsize=1)
+        def limits(key: bytes) -> Array:
+            u, z = point(v := np.frombuffer(key)), v[reals:, None]
+            mean, std = (each[rows] for each in self._moments(u))
+            modelled = in_variables((mean - z * std) / sizes, -np.diagflat(std[:, :1] / sizes))
+            given = in_variables(self._known(u)[known], np.zeros((len(known), len(rows))))
+            return np.vstack([modelled, given])
+
+        def constraint(kind: str, chosen: Mask) -> dict[str, object]:
+            return {
+                "type": kind,
+                "fun": lambda v: limits(v.tobytes())[chosen, 0],
+                "jac": lambda v: limits(v.tobytes())[chosen, 1:],
+            }
+
+        is_equality = np.append(is_two_sided, is_known_equality)
+        kinds = {"eq": is_equality, "ineq": ~is_equality}
+        lower = np.append(-start[is_real] / units, np.full(len(rows), -np.inf))
+        upper = np.append((1 - start[is_real]) / units, np.where(is_two_sided, np.inf, _SURE))
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+            found = minimize(
+                loss,
+                np.append(np.zeros(reals), scores[rows].clip(0, _SURE) * ~is_two_sided),
+                jac=True,
+                method="SLSQP",
+                bounds=Bounds(lower, upper),
+                constraints=[constraint(*each) for each in kinds.items() if each[1].any()],
+                options={"ftol": _TOLERANCE, "maxiter": _ITERATIONS},
+            )
+        return point(found.x)
+
+    @property
+    def _is_equality(self) -> Mask:
+        assert self.margins is not None
+        return self.margins.is_equality.cpu().numpy()
+
+    def _criterion(self, u: Array) -> Array:
+        """Its value, and then its gradient."""
+        with torch.enable_grad():
+            value = self.criterion(U := self.lengths.new_tensor(u[None]).requires_grad_())
+            (slopes,) = torch.autograd.grad(value.sum(), U)
+        return on_host(torch.cat([value.detach().view(1), slopes[0].nan_to_num(0.0, 0.0, 0.0)]))
+
+    @torch.inference_mode()
+    def _moments(self, u: Array) -> tuple[Array, Array]:
+        if self.margins is None:
+            return np.empty((0, 1 + len(u))), np.empty((0, 1 + len(u)))
+        mean, std = self.margins.moments_and_slopes(self.lengths.new_tensor(u))
+        return on_host(mean), on_host(std)
+
+    def _known(self, u: Array) -> Array:
+        """Each known margin and its gradient, in its scale."""
+        if (region := self.space.region) is None:
+            return np.empty((0, 1 + len(u)))
+        parts = np.hstack([region.margins(u[None]).T, region.jacobian(u[None])[0]])
+        return np.nan_to_num(parts / region.scales[:, None], nan=-_UNDEFINED)
+
+    def _known_rows(self, start: Array) -> tuple[NDArray[np.intp], Mask]:
+        """The known margins, less those that SLSQP would find redundant, and the equalities."""
+        if (region := self.space.region) is None:
+            return np.empty(0, int), np.empty(0, bool)
+        slopes, equalities = self._known(start)[:, 1:], np.flatnonzero(region.is_equality)
+        independent = equalities[independent_rows(slopes[equalities])]
+        rows = np.append(independent, np.flatnonzero(~region.is_equality))
+        return rows, region.is_equality[rows]
+
+
+def _log_probability(z: Array, is_two_sided: Mask) -> tuple[float, Array]:
+    """`log_feasibility` up to a constant, and its gradient."""
+    logs = log_ndtr([z, -z])
+    above, below = DENSITY_AT_ZERO * np.exp(-0.5 * z**2 - logs)
+    return (logs[0] + logs[1] * is_two_sided).sum(), above - below * is_two_sided
