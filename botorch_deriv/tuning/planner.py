@@ -28,7 +28,7 @@ from botorch_deriv.tuning.record import Record
 from botorch_deriv.tuning.rules.base import Proposal
 from botorch_deriv.tuning.rules.registry import RULES
 from botorch_deriv.tuning.space.box import Space
-from botorch_deriv.tuning.space.design import design, design_size, within_region
+from botorch_deriv.tuning.space.design import design, design_size, halfway_in, within_region
 from botorch_deriv.tuning.surrogate.fit import Surrogate, fit_surrogate
 from botorch_deriv.tuning.surrogate.hyperparameters import HYPERPARAMETERS
 
@@ -103,9 +103,13 @@ class Planner:
                 "Tell the best points to a new Optimizer."
             )
         has_exact_gradients = bool(history.known_partials()) and not is_noisy
-        if count < design_size(space.num_axes, has_exact_gradients) or not self._can_model:
-            is_central = has_exact_gradients and history.successes == len(history)
-            X = design(space, history.taken, n, history.design_seed, is_noisy, is_central)
+        if (
+            count < (size := design_size(space.num_axes, has_exact_gradients))
+            or not self._can_model
+        ):
+            X = design(space, history.taken, n, history.design_seed, is_noisy)
+            if has_exact_gradients and count == size - 1 and space.region is None:
+                X[:1] = halfway_in(space, X[:1])  # So few points would all be near the faces.
             history.expect(X)
             return X
         with self._computing(count):

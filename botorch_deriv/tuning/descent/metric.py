@@ -7,7 +7,7 @@ import numpy as np
 from botorch_deriv.tuning.arrays import Array
 
 _LEAST_COSINE, _WIDEST_RATIO = 1e-8, 1e14
-_ROUNDS = 3
+_RECENT, _ROUNDS = 4, 3
 
 
 @dataclass(frozen=True)
@@ -22,12 +22,14 @@ class Metric:
     def of(moves: Array, changes: Array) -> "Metric":
         """From `k x d` moves and the changes in the gradient that they made, oldest first.
 
-        The updates start from the last move's curvature, as in L-BFGS. Taking it as `‖y‖ / ‖s‖`
-        keeps it positive, and is bolder than the usual `yᵀy / sᵀy`.
+        The updates start from a recent move's curvature, as in L-BFGS. Taking it as `‖y‖ / ‖s‖`
+        keeps it positive. The least of a few is used, since BFGS mends a curvature that is too low
+        far sooner than one that is too high.
         """
         lengths = np.linalg.norm(moves, axis=-1, keepdims=True)
         moves, changes = moves / lengths, changes / lengths
-        rest = np.linalg.norm(changes[-1])
+        sizes = np.linalg.norm(changes[-_RECENT:], axis=-1)
+        rest = sizes[sizes >= sizes[-1] / _WIDEST_RATIO].min()
         basis = np.linalg.qr(np.vstack([moves, changes]).T).Q
         B = rest * np.eye(basis.shape[-1])
         for s, y in zip(moves @ basis, changes @ basis, strict=True):

@@ -114,7 +114,9 @@ class Descent:
         return gain / promise if promise > 0 else float(gain > 0)
 
     def _prices(self, point: Point, reach: float) -> Array:
-        gradient, jacobian, u = (a[..., self.axes] for a in (point.gradient, point.jacobian, point.u))
+        gradient, jacobian, u = (
+            a[..., self.axes] for a in (point.gradient, point.jacobian, point.u)
+        )
         return np.abs(multipliers(gradient, point.margins, jacobian, point.is_equality, u, reach))
 
     def _is_stranded(self) -> bool:

@@ -24,22 +24,12 @@ def spread(space: Space, count: int, seed: int) -> Array:
     return space.spread(count, seed)
 
 
-def design(
-    space: Space, taken: Array, count: int, seed: int, may_repeat: bool, is_central: bool = False
-) -> Array:
+def design(space: Space, taken: Array, count: int, seed: int, may_repeat: bool) -> Array:
     """The sequence's first points that are not taken, so a resumed run goes on where it stopped.
 
     There are fewer if a finite space is used up, unless points may repeat.
-
-    Args:
-        is_central: Whether to keep to the middle half of each real input. Wherever the minimum is,
-            such a point is nearer to it on average, which suits the start of a descent. Known
-            constraints overrule this.
     """
     sequence = spread(space, len(taken) + count + _SPARE, seed)
-    if is_central and space.region is None:
-        U = space.to_cube(sequence)
-        sequence = space.from_cube(np.where(space.integer_axes, U, 0.25 + U / 2))
     if len(taken) and not space.integer_axes.any():
         gaps, _ = KDTree(space.to_cube(taken)).query(space.to_cube(sequence), p=np.inf)
         sequence = sequence[np.argsort(gaps < _ROUNDED, kind="stable")]
@@ -53,6 +43,15 @@ def design(
             chosen.append(x)
     repeats = sequence[len(taken) :][: count - len(chosen)] if may_repeat else ()
     return np.array([*chosen, *repeats]).reshape(-1, space.num_inputs)
+
+
+def halfway_in(space: Space, X: Array) -> Array:
+    """The points with their reals moved halfway to the middle of the box.
+
+    Wherever the minimum is, that brings a random point nearer to it on average.
+    """
+    U = space.to_cube(X)
+    return space.from_cube(np.where(space.integer_axes, U, 0.25 + U / 2))
 
 
 def within_region(space: Space, X: Array, taken: Array, seed: int, may_repeat: bool) -> Array:

@@ -39,6 +39,8 @@ _NOISE = "likelihood.noise_covar.raw_noise"
 _LEVEL, _DEVIATION = "gradient_likelihood.level", "gradient_likelihood.deviation"
 # The knee's prior is centred this far, in logs, below the one that puts the median in the middle.
 _KNEE_BELOW, _KNEE_SPREAD = 1.0, 2.0
+# The prior medians of the noise variances, in standardised values and in their slopes.
+_NO_RIPPLES, _RIPPLES = (defaults.VALUE_NOISE, defaults.GRADIENT_NOISE), (0.01, 30.0)
 _ROOT_2PI = math.sqrt(2 * math.pi)
 _MEDIAN_LENGTHS = {_MainEffectsKernel: 0.3}
 
@@ -91,6 +93,8 @@ class Evidence:
         rows: `data.rows()`, which the candidates share.
         is_warped: Whether the GP is of `log(1 + y / knee)`, with a learned knee, for y in [0, 1].
         is_exact: Whether the values have no noise.
+        has_ripples: Whether the priors expect fine ripples, which swamp the slopes and pass for
+            noise. The GP is then of the trend beneath them.
 
     Attributes:
         units: A rough posterior standard deviation of each entry of the vector.
@@ -103,6 +107,7 @@ class Evidence:
         terms: Terms,
         is_warped: bool = False,
         is_exact: bool = False,
+        has_ripples: bool = False,
     ) -> None:
         self._data, self._terms, self._rows = data, terms, rows
         points, columns = rows.places.cpu().numpy()
@@ -114,9 +119,10 @@ class Evidence:
         self._known, self._known_rows = known, np.flatnonzero(~np.isnan(known))
         self.has_known_noise = len(self._known_rows) > 0
         is_learned = not is_exact and bool(np.isnan(known[self._is_value]).any())
-        self._parts = parts = {_NOISE: _noise_part(defaults.VALUE_NOISE)} if is_learned else {}
+        noise, slope_noise = _RIPPLES if has_ripples else _NO_RIPPLES
+        self._parts = parts = {_NOISE: _noise_part(noise)} if is_learned else {}
         if self.num_rows > len(data.X):
-            parts[_LEVEL] = replace(_noise_part(defaults.GRADIENT_NOISE), floor=0.0)
+            parts[_LEVEL] = replace(_noise_part(slope_noise), floor=0.0)
             parts[_DEVIATION] = _Part(d, 1.0, defaults.DEVIATION_SPREAD)
         for term, (scale, lengths) in zip(terms, self._kernel_names, strict=True):
             median = _MEDIAN_LENGTHS.get(term) or defaults.median_length(d)

@@ -39,10 +39,12 @@ class _Scaled(NamedTuple):
 class _Family(NamedTuple):
     terms: Terms
     is_warped: bool
+    has_ripples: bool = False
 
 
 _SMOOTH, _SMOOTH_LOG = _Family((RBFKernel,), False), _Family((RBFKernel,), True)
 _ROUGH_LOG = _Family((MaternKernel,), True)
+_TREND = _Family((RBFKernel,), False, has_ripples=True)
 # Additive main effects average the noise out far sooner.
 _ROUGH_WITH_EFFECTS = _Family((MaternKernel, _MainEffectsKernel), False)
 
@@ -108,6 +110,8 @@ def _from_priors(table: Table, device: torch.device, is_noisy: bool) -> list[_Fi
     fits = [_fit(family, scaled) for family in families]
     if not is_noisy or fits[1].evidence > fits[0].evidence:
         fits.append(_fit(_ROUGH_LOG, scaled))
+    if not is_noisy and np.isfinite(table.slopes).any():
+        fits.append(_fit(_TREND, scaled))
     return fits
 
 
@@ -178,7 +182,7 @@ def _fit(family: _Family, scaled: _Scaled, start: Parameters | None = None) -> _
     n, d = data.X.shape
     terms = family.terms[:1] if d == 1 or n * n * d > _MAX_LAGS_OF_EFFECTS else family.terms
     is_warped = family.is_warped and bool(data.Y.quantile(0.5) > 1e-100)
-    function = Evidence(data, rows, terms, is_warped)
+    function = Evidence(data, rows, terms, is_warped, has_ripples=family.has_ripples)
     value, parameters = maximized(function, start or {}, is_warm=start is not None)
     evidence = value - function.num_rows * math.log(scale.span)
     return _Fit(family, function, parameters, scale, evidence)

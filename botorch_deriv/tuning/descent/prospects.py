@@ -1,0 +1,65 @@
+"""Judging a descent: whether it is worth another step, and whether it has rivals."""
+
+from itertools import takewhile
+
+import numpy as np
+
+from botorch_deriv.tuning.descent.points import Point, Step
+from botorch_deriv.tuning.descent.tracking import Descent
+from botorch_deriv.tuning.table import Table
+
+_OPTIMISM = 3.0  # A descent is expected to gain at most this many times what its last steps did.
+_CRITICAL_DISTANCE = 0.5  # Of the distance between neighbours, if a run's points were random.
+# A descent is only polishing if it expects less than these shares of its value, and of its lead
+# over the next.
+_OF_VALUE, _OF_LEAD = 1e-3, 1e-2
+_WELL_ABOVE = 0.1  # Of the typical value's excess over the best.
+_CONCAVE = 0.25  # The share of its height that a point's slope explains. If f is convex, it is 1.
+
+
+def is_promising(descent: Descent, best: float, minima: list[Point], table: Table) -> bool:
+    """False if it has ended, is hopeless, or is bound for where another has been."""
+    centre, axes, recent = descent.centre, descent.axes, descent.gains[-descent.window :]
+    is_hopeless = len(recent) == descent.window and centre.level - _OPTIMISM * sum(recent) > best
+    if descent.status != "open" or is_hopeless:
+        return False
+    if not descent.steps and _has_better_neighbour(descent, table):
+        return False
+    # A minimum in reach is taken for the destination if it is where a convex function's could be.
+    return not any(
+        known.value <= centre.level
+        and centre.value - known.value <= centre.gradient[axes] @ (centre.u - known.u)[axes]
+        for known in minima
+        if known is not centre and descent.holds(known.u)
+    )
+
+
+def _has_better_neighbour(descent: Descent, table: Table) -> bool:
+    """Whether a better point is so near as to share its basin, as in multi-level single linkage."""
+    order, d = table.ranking(), descent.axes.sum()
+    offsets = table.U[order[: (order == descent.centre.number).argmax()]] - descent.centre.u
+    distances = np.linalg.norm(offsets[~offsets[:, ~descent.axes].any(-1)], axis=-1)
+    return bool((distances < _CRITICAL_DISTANCE * (d / 6) ** 0.5 / len(table.y) ** (1 / d)).any())
+
+
+def polishing_steps(descents: list[Descent]) -> list[Step]:
+    """The lowest descent's last steps, if they are too small to matter beside other basins."""
+    best, *others = descents
+    lead = others[0].centre.level - best.centre.level if others else np.inf
+    least = min(_OF_VALUE * abs(best.centre.value), _OF_LEAD * lead)
+    steps = list(takewhile(lambda step: step.tolerance < least, reversed(best.steps)))
+    return steps if len(steps) >= best.window and best.centre.is_feasible else []
+
+
+def is_creeping(descent: Descent) -> bool:
+    """Whether its gains have stopped shrinking, so that it is not about to converge."""
+    gains, window = descent.gains, descent.window
+    return 2 * sum(gains[-window:]) > sum(gains[-2 * window : -window])
+
+
+def sees_other_basins(descent: Descent, table: Table) -> bool:
+    """Whether the slope at some point well above it leads elsewhere, or is that of a plateau."""
+    centre = descent.centre
+    heights, outward = table.y - centre.value, (table.slopes * (table.U - centre.u)).sum(-1)
+    is_high = heights > _WELL_ABOVE * (table.typical - centre.value)
+    return bool((is_high & (outward < _CONCAVE * heights)).any())
