@@ -14,7 +14,7 @@ from botorch_deriv.tuning.descent.points import Step
 from botorch_deriv.tuning.descent.step import next_point
 from botorch_deriv.tuning.descent.tracking import Descent
 from botorch_deriv.tuning.history import History
-from botorch_deriv.tuning.space.design import design
+from botorch_deriv.tuning.space.design import design, design_size
 from botorch_deriv.tuning.surrogate.failure_region import FailureRegion
 from botorch_deriv.tuning.surrogate.outliers import above_gaps
 from botorch_deriv.tuning.table import Table
@@ -80,14 +80,14 @@ def _tries(history: History) -> int:
 def _must_wait(
     descent: Descent, descents: list[Descent], polishing: list[Step], history: History
 ) -> bool:
-    """Whether the global model is owed tries, since this descent began or another took its turn.
+    """Whether the global model is owed tries, since the design ended or another descent stepped.
 
     A try that has fallen within this descent counts half, since the model may be descending too.
     """
     own = {step.end.number for step in descent.steps}
     polished = {step.end.number for step in polishing}
     turns = {step.end.number for each in descents for step in each.steps[1:]} - own - polished
-    since = max(descent.first.number, *turns, 0)
+    since = max(turns, default=design_size(history.space.num_axes, True) - 1)
     others = set(range(since + 1, len(history))) - own - polished
     return len(others) + len(own) / 2 < _tries(history)
 
