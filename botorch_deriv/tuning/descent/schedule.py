@@ -20,7 +20,7 @@ from botorch_deriv.tuning.surrogate.outliers import above_gaps
 from botorch_deriv.tuning.table import Table
 
 # The global model has this many tries, divided by d: with many inputs it seldom beats a descent.
-_TRIES = 24
+_TRIES = 18
 _POLISHING_PERIOD = 4  # A descent that is only polishing, and has rivals, steps once in so many.
 _SPARE_STARTS = 32
 
@@ -82,12 +82,15 @@ def _must_wait(
 ) -> bool:
     """Whether the global model is owed tries, since the design ended or another descent stepped.
 
-    A try that has fallen within this descent counts half, since the model may be descending too.
+    A try that beats the descents renews them. A try that has fallen within this descent counts
+    half, since the model may be descending too.
     """
     own = {step.end.number for step in descent.steps}
     polished = {step.end.number for step in polishing}
     turns = {step.end.number for each in descents for step in each.steps[1:]} - own - polished
     since = max(turns, default=design_size(history.space.num_axes, True) - 1)
+    if turns and descent is descents[0]:
+        since = max(since, descent.first.number)
     others = set(range(since + 1, len(history))) - own - polished
     return len(others) + len(own) / 2 < _tries(history)
 
