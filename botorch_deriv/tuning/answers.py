@@ -8,23 +8,20 @@ from torch import Tensor
 from botorch_deriv.models.deriv_gp import DerivGP
 from botorch_deriv.models.ensemble import Ensemble
 from botorch_deriv.optim.recommend import recommend
-from botorch_deriv.tuning.arrays import Array, Mask
+from botorch_deriv.tuning.arrays import Array
 from botorch_deriv.tuning.constraints.limits import TOLERANCE
-from botorch_deriv.tuning.feasibility.margins import MarginModel, log_chance
 from botorch_deriv.tuning.history import History
+from botorch_deriv.tuning.likely_feasible import MAX_FAILURE_RISK, likely_feasible
 from botorch_deriv.tuning.rules.feasible_search import FeasibleSearch
 from botorch_deriv.tuning.rules.legal_points import Guide, made_legal
 from botorch_deriv.tuning.rules.qei import QEIRule
 from botorch_deriv.tuning.surrogate.fit import Surrogate
 from botorch_deriv.tuning.surrogate.hyperparameters import integrated
 from botorch_deriv.tuning.surrogate.predictions import in_cube, moments_at
-from botorch_deriv.tuning.table import Table
 
 # The answer is never evaluated. So at a new point the posterior standard deviation must be at most
 # this many of the noise's, and the mean at most as many below the lowest value.
 _NOISE_STDS = 2.0
-_MAX_FAILURE_RISK = 0.02
-_CONFIDENCE = 0.95  # That the answer is feasible, if the constraints are noisy.
 _UPPER_BOUND_STDS, _PATH_POINTS = 2.0, 9
 _DISTINCT = 1e-3  # Minima are this far apart in some input, as a share of the box.
 _SHORT_RUN = 256  # In values and partials.
@@ -109,18 +106,17 @@ def noisy_answer(history: History, surrogate: Surrogate) -> tuple[Array, float, 
 
     Far from the data the posterior mean can dip where f does not. So the answer is the best point
     that is well enough known, on the line from the feasible evaluation with the lowest upper
-    confidence bound to the mean's minimum. Only an evaluation is known to satisfy expensive
-    constraints, so with those the answer is that one, and must be feasible under their model too.
+    confidence bound to the mean's minimum. With expensive constraints it is the `likely_feasible`
+    point with the lowest such bound.
     """
     model, space, ordinary = surrogate.model, history.space, surrogate.ordinary
-    starts = ordinary.U[_surely_feasible(ordinary, surrogate.margins)]
-    U = surrogate.cube.new_tensor(starts if len(starts) else space.to_cube(history.best[0][None]))
-    mean, std, _ = moments_at(model, U)
-    start = U[(mean + _UPPER_BOUND_STDS * std).argmin()]
     if history.limits:
-        gaps = np.abs(history.table().U - start.cpu().numpy()).max(-1)
-        X = history.X[np.where(history.table().is_feasible, gaps, np.inf).argmin(), None]
+        X = likely_feasible(history, surrogate)
+        X = X[_lowest_bound(model, in_cube(model, space, X)), None]
     else:
+        starts = ordinary.U[ordinary.is_feasible]
+        starts = starts if len(starts) else space.to_cube(history.best[0][None])
+        start = (U := surrogate.cube.new_tensor(starts))[_lowest_bound(model, U)]
         end = in_cube(model, space, predicted_best(history, surrogate))
         fractions = torch.linspace(0, 1, _PATH_POINTS, dtype=U.dtype, device=U.device)
         path = start.lerp(end, fractions.unsqueeze(-1)).cpu().numpy()
@@ -130,7 +126,7 @@ def noisy_answer(history: History, surrogate: Surrogate) -> tuple[Array, float, 
     floor = -torch.minimum(_NOISE_STDS * noise, model._data.Y.median())
     is_trusted = (std <= _NOISE_STDS * noise) & (mean >= floor)
     if surrogate.region is not None:
-        is_trusted &= surrogate.region.risk(U) <= _MAX_FAILURE_RISK
+        is_trusted &= surrogate.region.risk(U) <= MAX_FAILURE_RISK
     is_trusted[0] = True
     best = int(mean.where(is_trusted, torch.inf).argmin())
     estimate = mean[best].maximum(floor)
@@ -140,19 +136,20 @@ def noisy_answer(history: History, surrogate: Surrogate) -> tuple[Array, float, 
     return X[best], *surrogate.scale.expected(float(estimate), float(error), skewing)
 
 
-def _surely_feasible(table: Table, margins: MarginModel | None) -> Mask:
-    """The feasible evaluations that are unlikely to be so by luck, or else the least likely."""
-    if margins is None or not table.is_feasible.any():
-        return table.is_feasible
-    chances = np.where(table.is_feasible, log_chance(table, margins), -np.inf)
-    return chances >= min(np.log(_CONFIDENCE), chances.max())
+def _lowest_bound(model: DerivGP, U: Tensor) -> int:
+    mean, std, _ = moments_at(model, U)
+    return int((mean + _UPPER_BOUND_STDS * std).argmin())
 
 
 def violation_at(history: History, x: Array) -> float:
-    """That of a noisy run's answer, which has been evaluated if there are expensive constraints."""
-    if not history.limits:
-        return history.space.violations(x[None]).item()
-    return float(np.nanmin(history.table().violations[(x == history.X).all(-1)]))
+    """That of a noisy run's answer: as evaluated, or else that of the known constraints."""
+    table = history.table()
+    seen = table.violations[(x == history.X).all(-1) & table.is_feasible]
+    return (
+        float(seen.min())
+        if history.limits and len(seen)
+        else history.space.violations(x[None]).item()
+    )
 
 
 def _root_mean_square_error(model: DerivGP, U: Tensor, estimate: Tensor) -> Tensor:

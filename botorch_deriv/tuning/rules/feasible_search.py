@@ -13,8 +13,8 @@ from torch import Tensor
 from botorch_deriv.numerics.device import on_host, some_seed
 from botorch_deriv.optim.recommend import recommend
 from botorch_deriv.tuning.arrays import Array
-from botorch_deriv.tuning.feasibility.ascent import Ascent
 from botorch_deriv.tuning.feasibility.margins import log_feasibility
+from botorch_deriv.tuning.rules.feasible_ascent import Ascent
 from botorch_deriv.tuning.space.box import Space
 from botorch_deriv.tuning.space.design import design
 from botorch_deriv.tuning.surrogate.fit import Surrogate
