@@ -25,7 +25,7 @@ from botorch_deriv.tuning.constraints.projection import independent_rows
 from botorch_deriv.tuning.feasibility.margins import MarginModel
 from botorch_deriv.tuning.space.box import Space
 
-_ITERATIONS, _TOLERANCE = 25, 1e-2
+_EVALUATIONS, _TOLERANCE = 25, 1e-2
 _FIRST_STEP = 0.2  # In the criterion's lengths.
 _SURE = 4.0  # The highest score, at which a margin may as well be certain.
 _MOST_SCORES = 48  # SLSQP's cost grows as the cube of their number, so it takes the lowest.
@@ -59,6 +59,8 @@ class Ascent:
         units = lengths * min(_FIRST_STEP, (_FIRST_STEP / max(steepness, 1e-300)) ** 0.5)
         known, is_known_equality = self._known_rows(start)
 
+        tried: list[Array] = []
+
         def point(v: Array) -> Array:
             u = start.copy()
             u[is_real] += units * np.nan_to_num(v[:reals])
@@ -69,6 +71,7 @@ class Ascent:
             return np.hstack([parts[:, :1], parts[:, 1:][:, is_real] * units, by_score])
 
         def loss(v: Array) -> tuple[float, Array]:
+            tried.append(v)
             value, slopes = _log_probability(v[reals:], is_two_sided)
             both = in_variables(self._criterion(point(v))[None], slopes[None])[0]
             return -both[0] - value, -both[1:]
@@ -88,6 +91,11 @@ class Ascent:
                 "jac": lambda v: limits(v.tobytes())[chosen, 1:],
             }
 
+        def stop_when_spent(_: Array) -> None:
+            """Where rounding roughens the variances, every line search takes ten evaluations."""
+            if len(tried) >= _EVALUATIONS:
+                raise StopIteration
+
         is_equality = np.append(is_two_sided, is_known_equality)
         kinds = {"eq": is_equality, "ineq": ~is_equality}
         lower = np.append(-start[is_real] / units, np.full(len(rows), -np.inf))
@@ -100,7 +108,8 @@ class Ascent:
                 method="SLSQP",
                 bounds=Bounds(lower, upper),
                 constraints=[constraint(*each) for each in kinds.items() if each[1].any()],
-                options={"ftol": _TOLERANCE, "maxiter": _ITERATIONS},
+                options={"ftol": _TOLERANCE, "maxiter": _EVALUATIONS},
+                callback=stop_when_spent,
             )
         return point(found.x)
 

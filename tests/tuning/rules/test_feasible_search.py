@@ -140,6 +140,7 @@ def test_a_finite_space_is_used_up_without_repeats():
     assert result.fun == 2
 
 
+@pytest.mark.filterwarnings("ignore:At x")
 def test_batches_on_an_executor_keep_clear_of_failures():
     def fragile(x):
         return np.nan if x[0] > 0.7 else x.prod()

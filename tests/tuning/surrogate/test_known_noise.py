@@ -7,7 +7,7 @@ import pytest
 import torch
 from gpytorch.kernels import RBFKernel
 
-from botorch_deriv import Optimizer
+from botorch_deriv import Integer, Optimizer
 from botorch_deriv.tuning.surrogate.evidence import KNEE, Evidence
 from botorch_deriv.tuning.surrogate.fit import fit_surrogate
 from botorch_deriv.tuning.surrogate.regression import _scaled
@@ -68,9 +68,9 @@ def test_precise_results_outweigh_rough_ones(name, is_mixed):
 
 
 def test_replicates_give_the_standard_error_of_their_weighted_mean():
-    stds, optimizer = np.array([0.1, 0.2, 0.1, 0.4]), Optimizer([(0, 1)], seed=0)
-    optimizer.tell(np.full((4, 1), 0.5), [1.05, 0.9, 0.97, 1.3], y_std=stds)
-    optimizer.tell([[0], [0.1], [0.9], [1]], [9, 6, 7, 10], y_std=0.1)
+    stds, optimizer = np.array([0.1, 0.2, 0.1, 0.4]), Optimizer([Integer(0, 4)], seed=0)
+    optimizer.tell(np.full((4, 1), 2), [1.05, 0.9, 0.97, 1.3], y_std=stds)
+    optimizer.tell([[0], [1], [3], [4]], [9, 6, 7, 10], y_std=0.1)
     assert optimizer.result().fun_std == pytest.approx((stds**-2).sum() ** -0.5, rel=0.3)
 
 
