@@ -35,6 +35,7 @@ class _Data(NamedTuple):
         is_observed: `m x 1 x N`.
         residuals: `m x k x N`, which are 0 where not observed.
         offsets: The `m x k` means that were subtracted from the values.
+        units: `m x k`: what 1 on each scale is in the margin's own units, near 0.
         log_jacobians: `m x k`, of the maps to those scales.
     """
 
@@ -42,6 +43,7 @@ class _Data(NamedTuple):
     is_observed: Tensor
     residuals: Tensor
     offsets: Tensor
+    units: Tensor
     log_jacobians: Tensor
 
 
@@ -108,7 +110,7 @@ def _held(table: Table, count: int) -> Mask:
 @np.errstate(all="ignore")
 def _data(table: Table, device: torch.device) -> _Data:
     table = table.only(_held(table, _POINTS))
-    (n, d), is_given = table.U.shape, np.isfinite(table.margin_slopes).any(1)
+    (n, d), is_given = table.U.shape, np.isfinite(table.margin_slopes).sum(1) > 0
     if (has_any := is_given.any(-1)).any():
         count = max(2, _PARTIALS // int(is_given.sum(-1).max()))
         is_given[has_any] &= _held(table.only(has_any), count)[:, None]
@@ -127,7 +129,12 @@ def _data(table: Table, device: torch.device) -> _Data:
     log_jacobians = np.where(is_observed, np.log(stretches / sizes)[..., places], 0).sum(-1)
     directions = np.zeros((len(places), d))
     directions[n + np.arange(len(axes)), axes] = 1
-    parts = np.where(is_observed, residuals, 0), offsets / sizes[..., 0], log_jacobians
+    parts = (
+        np.where(is_observed, residuals, 0),
+        offsets / sizes[..., 0],
+        (knees * sizes)[..., 0],
+        log_jacobians,
+    )
     U, directed, *rest = (
         torch.from_numpy(part).to(device)
         for part in (table.U[places], directions, is_observed, *parts)
@@ -197,6 +204,7 @@ def _model(data: _Data, choice: _Choice, is_equality: Tensor) -> MarginModel:
         torch.linalg.solve_triangular(root, eye, upper=False),
         torch.cholesky_solve(residuals.unsqueeze(-1), root).mT,
         data.offsets[each, choice.scale] / choice.amplitude,
+        data.units[each, choice.scale] * choice.amplitude,
         is_equality,
     )
 

@@ -29,6 +29,7 @@ class MarginModel:
         inverse_root: `m x N x N`: `L⁻¹`, where `L Lᵀ` is the rows' covariance.
         weights: `m x 1 x N`: `K⁻¹` times the residuals.
         offset: m prior means. Like the residuals, they are in units of each margin's amplitude.
+        unit: Those m amplitudes in the constraints' own units, where the margins are near 0.
         is_equality: Which of the m margins must be 0.
     """
 
@@ -39,6 +40,7 @@ class MarginModel:
     inverse_root: Tensor
     weights: Tensor
     offset: Tensor
+    unit: Tensor
     is_equality: Tensor
 
     @property

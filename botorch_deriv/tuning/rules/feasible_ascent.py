@@ -55,7 +55,7 @@ class Ascent:
         rows = np.argsort(np.where(is_two_sided, -np.inf, scores))[:_MOST_SCORES]
         is_two_sided, sizes = is_two_sided[rows], std[rows, :1]
         # SLSQP's first step is the gradient itself, so the units decide how long that is.
-        steepness = np.linalg.norm(self._criterion(start)[1:][is_real] * lengths)
+        steepness = float(np.linalg.norm(self._criterion(start)[1:][is_real] * lengths))
         units = lengths * min(_FIRST_STEP, (_FIRST_STEP / max(steepness, 1e-300)) ** 0.5)
         known, is_known_equality = self._known_rows(start)
 

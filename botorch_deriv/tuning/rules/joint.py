@@ -17,6 +17,7 @@ from botorch_deriv.tuning.rules.base import Proposal, Rule
 from botorch_deriv.tuning.rules.feasible_search import FeasibleSearch, constraints_bind
 from botorch_deriv.tuning.rules.improvement import expected_improvement
 from botorch_deriv.tuning.rules.legal_points import Guide, made_legal
+from botorch_deriv.tuning.rules.restoration import restoring_point
 from botorch_deriv.tuning.surrogate.fit import Surrogate
 from botorch_deriv.tuning.surrogate.predictions import in_cube
 
@@ -61,10 +62,11 @@ class JointRule(Rule):
 
     def _one_at_a_time(self, history: History, surrogate: Surrogate, n: int) -> Proposal:
         """Under constraints, each point is chosen as if the earlier ones were as predicted."""
-        space, X, new = history.space, history.X[:0], history.pending
+        space, X = history.space, restoring_point(history, surrogate)
+        new = np.vstack([history.pending, X])
         directions = np.full((n, space.num_axes), np.nan)
         is_apt = not (self.ignores_constraints and constraints_bind(space, surrogate))
-        for i in range(n):
+        for i in range(len(X), n):
             if len(new):
                 surrogate = surrogate.believing(in_cube(surrogate.model, space, new))
             criterion: Criterion = expected_improvement(surrogate)

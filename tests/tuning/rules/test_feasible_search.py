@@ -198,3 +198,12 @@ def test_an_optuna_study_ends_on_its_active_constraint():
     study = optuna.create_study(sampler=OptunaSampler(seed=0))
     study.optimize(objective, n_trials=18)
     assert study.best_value == pytest.approx(LOWEST, rel=1e-2)
+
+
+def test_a_near_miss_of_an_equality_is_restored_once():
+    optimizer = Optimizer(UNIT_SQUARE, constraints=NonlinearConstraint(None, 0.25, 0.25), seed=0)
+    X = np.vstack([sample(20), [[0.45, 0.25002 / 0.45]]])
+    optimizer.tell(X, [*map(value, X)], constraint_values=X.prod(-1))
+    first, second = optimizer.ask(), optimizer.ask()
+    assert np.abs(first - X[-1]).max() < 1e-4 < np.abs(second - X[-1]).max()
+    assert first.prod() == pytest.approx(0.25, abs=5e-7)
