@@ -42,7 +42,7 @@ class History:
         self.y = self._y_std = self._known_violations = np.empty(0)
         self._gradient_stds = np.empty((0, space.num_inputs))
         self._tables: dict[bool, Table] = {}
-        self._descents = Descents(~space.integer_axes)
+        self._descents = Descents(~space.integer_axes, space.region)
 
     def __len__(self) -> int:
         return len(self.y)

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from botorch_deriv.tuning.arrays import Array, Mask
+from botorch_deriv.tuning.constraints.region import KnownRegion
 from botorch_deriv.tuning.table import Table
 
 ROUNDING = 4 * np.finfo(float).eps
@@ -18,7 +19,8 @@ class Point:
     """An evaluation, and its place in the history.
 
     Attributes:
-        margins: Of the m expensive constraints, with their `m x d` partials in `jacobian`.
+        margins: Of the expensive constraints and then of the known ones, with their `m x d`
+            partials in `jacobian`.
         axes: The real inputs along which the value and all the margins have a partial.
     """
 
@@ -33,14 +35,19 @@ class Point:
     axes: Mask
 
     @staticmethod
-    def of(table: Table, i: int, is_real: Mask) -> "Point":
+    def of(table: Table, i: int, is_real: Mask, region: KnownRegion | None) -> "Point":
         # Copies, since a view would keep the table alive.
         parts = table.U, table.slopes, table.margins, table.margin_slopes
         u, gradient, margins, jacobian = (part[i].copy() for part in parts)
+        is_equality = table.is_equality
+        if region is not None:
+            margins = np.append(margins, region.margins(u[None]))
+            jacobian = np.vstack([jacobian, region.jacobian(u[None])[0]])
+            is_equality = np.append(is_equality, region.is_equality)
         axes = is_real & np.isfinite(gradient) & np.isfinite(jacobian).all(0)
         value = table.y[i].item() if np.isfinite(margins).all() else np.nan
         is_feasible = bool(table.is_feasible[i])
-        return Point(i, u, value, gradient, margins, jacobian, table.is_equality, is_feasible, axes)
+        return Point(i, u, value, gradient, margins, jacobian, is_equality, is_feasible, axes)
 
     @cached_property
     def steepness(self) -> Array:
@@ -62,26 +69,28 @@ class Point:
             return self.value
         return self.value + np.linalg.norm(self.gradient[self.axes]) * self.distance(self.margins)
 
+    def multipliers(self, axes: Mask, reach: float) -> Array:
+        """The Lagrange multipliers that come nearest to the first-order conditions.
 
-def multipliers(
-    gradient: Array, margins: Array, jacobian: Array, is_equality: Mask, u: Array, reach: float
-) -> Array:
-    """The Lagrange multipliers that come nearest to the first-order conditions at u.
-
-    A margin's slack counts against its multiplier, in units of `reach`. So there is no threshold at
-    which a constraint becomes active. The faces that u is on take their share of the gradient too.
-    """
-    m, unit = len(margins), np.abs(gradient).max()
-    if not (m and 0 < unit < np.inf):
-        return np.zeros(m)
-    lengths = np.linalg.norm(jacobian, axis=-1).clip(np.finfo(float).tiny ** 0.5)
-    slack = np.where(is_equality, 0, margins.clip(0) / lengths / reach).clip(max=1 / ROUNDING)
-    columns = np.hstack([jacobian / lengths[:, None], np.diag(slack)])
-    faces = np.eye(len(u), len(u) + m) * np.where(u < 1, 1, -1)[:, None]
-    columns = np.vstack([columns, -columns[is_equality], faces[(u <= 0) | (u >= 1)]])
-    forces = nnls(columns.T, np.append(gradient / unit, np.zeros(m)), maxiter=30 * len(columns))[0]
-    forces[:m][is_equality] -= forces[m : m + is_equality.sum()]
-    return forces[:m] * unit / lengths
+        A margin's slack counts against its multiplier, in units of `reach`. So there is no
+        threshold at which a constraint becomes active. Faces of the cube take their share too.
+        """
+        u, gradient, is_equality = self.u[axes], self.gradient[axes], self.is_equality
+        m, unit = len(self.margins), np.abs(gradient).max()
+        if not (m and unit > 0):
+            return np.zeros(m)
+        slack = np.where(is_equality, 0, self.margins / self.steepness / reach).clip(
+            0, 1 / ROUNDING
+        )
+        forces = np.hstack([self.jacobian[:, axes] / self.steepness[:, None], np.diag(slack)])
+        faces = np.eye(len(u), len(u) + m) * np.where(u < 1, 1, -1)[:, None]
+        forces = np.vstack([forces, -forces[is_equality], faces[(u <= 0) | (u >= 1)]])
+        try:
+            sizes = nnls(forces.T, np.append(gradient / unit, np.zeros(m)))[0]
+        except RuntimeError:  # Dependent constraints can make it cycle.
+            return np.zeros(m)
+        sizes[:m][is_equality] -= sizes[m : m + is_equality.sum()]
+        return sizes[:m] * unit / self.steepness
 
 
 class Step(NamedTuple):

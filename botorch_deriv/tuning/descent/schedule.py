@@ -41,7 +41,7 @@ def descent_steps(history: History, n: int) -> Array:
     region = _failure_region(table)
     X, places = history.X[:0], (width + 1) // 2
     for descent in (each for each in descents if prospects.is_promising(each, best, minima, table)):
-        if width == 1 and (descent is not lowest or _has_rivals(lowest, best, polishing, history)):
+        if width == 1 and (descent is not lowest or _has_rivals(lowest, best, polishing, table)):
             if descent is lowest and polishing:
                 if len(history) - descent.steps[-1].end.number < _POLISHING_PERIOD:
                     continue
@@ -59,9 +59,9 @@ def descent_steps(history: History, n: int) -> Array:
     return np.vstack([X, _random_starts(history, descents, X, min(places, n - len(X)), region)])
 
 
-def _has_rivals(lowest: Descent, best: float, polishing: list[Step], history: History) -> bool:
+def _has_rivals(lowest: Descent, best: float, polishing: list[Step], table: Table) -> bool:
     """Whether anything suggests that the lowest descent should leave some turns to others."""
-    centre, table = lowest.centre, history.table()
+    centre = lowest.centre
     if (
         centre.value > best
         or not lowest.axes.all()
@@ -69,8 +69,7 @@ def _has_rivals(lowest: Descent, best: float, polishing: list[Step], history: Hi
     ):
         return True
     # Slopes need not lead to a minimum that constraints hold in place.
-    is_free = history.space.region is None and not table.margins.size
-    return is_free and prospects.sees_other_basins(lowest, table)
+    return not len(centre.margins) and prospects.sees_other_basins(lowest, table)
 
 
 def _tries(history: History) -> int:
@@ -111,7 +110,7 @@ def _random_starts(
 
 def _failure_region(table: Table) -> FailureRegion | None:
     """Without a model, a suspected outlier is taken for a penalty if it has no slope."""
-    has_failed, is_flat = np.isnan(table.y), ~np.nan_to_num(table.slopes).any(-1)
+    has_failed, is_flat = np.isnan(table.y), np.count_nonzero(np.nan_to_num(table.slopes), 1) == 0
     if (is_flat & ~has_failed).any() and (suspects := above_gaps(table.successes())):
         has_failed[~has_failed] = suspects[0] & is_flat[~has_failed]
     return FailureRegion.of(table.U, has_failed, torch.device("cpu"))

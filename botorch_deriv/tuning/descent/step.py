@@ -5,10 +5,11 @@ from scipy.optimize import fmin_l_bfgs_b
 
 from botorch_deriv.tuning.arrays import Array
 from botorch_deriv.tuning.constraints.region import KnownRegion
+from botorch_deriv.tuning.descent.lagrangian import Lagrangian
 from botorch_deriv.tuning.descent.local_model import LocalModel
 from botorch_deriv.tuning.descent.metric import Metric
 from botorch_deriv.tuning.descent.points import Point, Step
-from botorch_deriv.tuning.descent.subproblem import Lagrangian, constrained_minimum
+from botorch_deriv.tuning.descent.subproblem import constrained_minimum
 from botorch_deriv.tuning.descent.tracking import Descent
 from botorch_deriv.tuning.table import Table
 
@@ -26,10 +27,10 @@ def next_point(descent: Descent, table: Table, region: KnownRegion | None) -> Ar
     centre, axes, radius = descent.centre, descent.axes, descent.radius
     point, u = centre.u.copy(), centre.u[axes]
     box = np.stack([np.maximum(-u, -radius), np.minimum(1 - u, radius)])
-    steps = [step for step in _borrowed(descent, table) + descent.steps if step.is_usable]
+    steps = [step for step in _borrowed(descent, table, region) + descent.steps if step.is_usable]
     steps = steps[-_MEMORY:]
-    lagrangian = Lagrangian(descent, region, steps)
-    changes = np.array([lagrangian.at(s.end)[1] - lagrangian.at(s.start)[1] for s in steps])
+    lagrangian = Lagrangian(descent, table.margins.shape[-1])
+    changes = np.array([lagrangian.gradient(s.end) - lagrangian.gradient(s.start) for s in steps])
     if steps and not np.abs(changes).max() < 1e100:
         steps = []
     if steps and np.abs(changes[-1]).max() > 1e-12:
@@ -37,23 +38,24 @@ def next_point(descent: Descent, table: Table, region: KnownRegion | None) -> Ar
     else:  # No curvature is known, so the gradient leads to the trust region's edge.
         metric = Metric(np.empty((len(u), 0)), np.empty(0), 1 / radius)
     model = _model(descent, steps, metric, lagrangian)
-    if len(lagrangian.multipliers):
-        point[axes] += constrained_minimum(lagrangian, model, metric, box)
+    if len(centre.margins):
+        point[axes] += constrained_minimum(lagrangian, model, metric, box, region)
         return point.clip(0, 1) if region is None else region.nearest(point[None])[0]
-    start = metric.newton_step(lagrangian.at(centre)[1], box)
+    start = metric.newton_step(lagrangian.gradient(centre), box)
     if not start.any():  # Bounds have blocked every round.
         start = metric.times(descent.downhill()[axes] / lagrangian.unit, -1).clip(*box)
     point[axes] += _minimum(model, metric, start, box)
     return point.clip(0, 1)
 
 
-def _borrowed(descent: Descent, table: Table) -> list[Step]:
+def _borrowed(descent: Descent, table: Table, region: KnownRegion | None) -> list[Step]:
     """Steps from its first point to the nearest evaluations outside it, where f is like a bowl."""
     first, axes, own = descent.first, descent.axes, [step.end.number for step in descent.steps]
     distances = np.linalg.norm(table.U - first.u, axis=-1)
     distances[own] = distances[(first.u != table.U)[:, ~axes].any(-1) | ~table.is_allowed] = 0
     nearest = [i for i in distances.argsort().tolist() if distances[i] > 0][: _POINTS - 1]
-    steps = (Step.between(first, Point.of(table, i, axes), axes) for i in reversed(nearest))
+    points = (Point.of(table, i, axes, region) for i in reversed(nearest))
+    steps = (Step.between(first, point, axes) for point in points)
     return [s for s in steps if s.surprise < _QUADRATIC and s.slopes[0] < s.slopes[1]]
 
 

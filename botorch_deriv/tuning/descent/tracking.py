@@ -11,7 +11,8 @@ from typing import Literal
 import numpy as np
 
 from botorch_deriv.tuning.arrays import Array, Mask
-from botorch_deriv.tuning.descent.points import ROUNDING, Point, Step, multipliers
+from botorch_deriv.tuning.constraints.region import KnownRegion
+from botorch_deriv.tuning.descent.points import ROUNDING, Point, Step
 from botorch_deriv.tuning.table import Table
 
 _FIRST_RADIUS = 0.15
@@ -60,9 +61,9 @@ class Descent:
     def holds(self, u: Array) -> bool:
         return bool((np.abs(u - self.centre.u) <= 1.001 * self.radius * self.axes + 1e-12).all())
 
-    def downhill(self) -> Array:
-        """Minus the centre's gradient, along the axes that no bound blocks."""
-        u, direction = self.centre.u, np.where(self.axes, -self.centre.gradient, 0)
+    def downhill(self, push: Array | float = 0.0) -> Array:
+        """The constraints' push less the centre's gradient, along the axes that no bound blocks."""
+        u, direction = self.centre.u, np.where(self.axes, push - self.centre.gradient, 0)
         return direction * np.where(direction > 0, u < 1, u > 0)
 
     def take(self, point: Point) -> None:
@@ -82,7 +83,7 @@ class Descent:
         scale = min(abs(value), abs(self.first.value - value))
         least = max(ROUNDING * abs(value), _LEAST_GAIN * scale)
         are_small = [s.length < _SHORTEST_STEP or s.tolerance < 2 * least for s in last]
-        if self.centre.is_feasible and (not self.downhill().any() or are_small == [True, True]):
+        if self.centre.is_feasible and (are_small == [True, True] or self._is_stationary(least)):
             self.status = "converged"
         elif (
             self._setbacks() >= _MOST_SETBACKS
@@ -106,18 +107,23 @@ class Descent:
                 return 1.0
             if after > max(before, _STRAYING * step.length):
                 return 0.0
-            prices = _PENALTY * np.maximum(*(self._prices(p, step.length) for p in (start, end)))
+            prices = _PENALTY * np.abs(
+                [p.multipliers(axes, step.length) for p in (start, end)]
+            ).max(0)
             expected = start.margins + start.jacobian[:, axes] @ (end.u - start.u)[axes]
             owed = start.shortfalls(start.margins)
-            gain += prices @ (owed - start.shortfalls(end.margins))
-            promise += prices @ (owed - start.shortfalls(expected))
+            gain += float(prices @ (owed - start.shortfalls(end.margins)))
+            promise += float(prices @ (owed - start.shortfalls(expected)))
         return gain / promise if promise > 0 else float(gain > 0)
 
-    def _prices(self, point: Point, reach: float) -> Array:
-        gradient, jacobian, u = (
-            a[..., self.axes] for a in (point.gradient, point.jacobian, point.u)
-        )
-        return np.abs(multipliers(gradient, point.margins, jacobian, point.is_equality, u, reach))
+    def _is_stationary(self, least: float) -> bool:
+        """Whether bounds and constraints block the way down, so that it cannot gain `least`."""
+        centre, axes = self.centre, self.axes
+        if not len(centre.margins):
+            return not self.downhill().any()
+        multipliers = centre.multipliers(axes, self.reach)
+        slope = np.abs(self.downhill(multipliers @ centre.jacobian)).sum()
+        return slope * self.radius + np.abs(multipliers * centre.margins).sum() <= least
 
     def _is_stranded(self) -> bool:
         """Whether feasibility is farther than its last steps have gone, and has come no nearer."""
@@ -141,17 +147,17 @@ class Descents:
         resolution: The smallest tolerance that a step has met, which bounds any noise.
     """
 
-    def __init__(self, is_real: Mask) -> None:
+    def __init__(self, is_real: Mask, region: KnownRegion | None) -> None:
         self.all: list[Descent] = []
         self.is_rough, self.resolution, self._count = False, np.inf, 0
-        self._is_real, self._open = is_real, list[Descent]()
+        self._is_real, self._region, self._open = is_real, region, list[Descent]()
 
     @np.errstate(all="ignore")
     def read(self, table: Table) -> None:
         """Take in the rows that are new. No descent starts or steps where none is allowed."""
         for i in range(self._count, len(table.y)):
             if table.is_allowed[i]:
-                self._add(Point.of(table, i, self._is_real))
+                self._add(Point.of(table, i, self._is_real, self._region))
             self._count += 1
 
     def _add(self, point: Point) -> None:

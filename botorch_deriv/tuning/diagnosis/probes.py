@@ -28,14 +28,19 @@ class Diagnosis:
     declared_noisy: bool | None
     has_warned: bool = False
     _probes_left: int = _MOST_PROBES
+    _verdict: tuple[int, bool | None] = (0, None)  # On noise, after so many evaluations.
 
     @property
     def is_noisy(self) -> bool | None:
         """Whether the objective is noisy. None until the user or the replicates say."""
         if self.declared_noisy is not None:
             return self.declared_noisy
-        disagree = noise.replicates_disagree(table := self.history.table())
-        return (noise.near_replicates_disagree(table) or None) if disagree is None else disagree
+        if self._verdict[0] != len(self.history):
+            disagree = noise.replicates_disagree(table := self.history.table())
+            if disagree is None:
+                disagree = noise.near_replicates_disagree(table) or None
+            self._verdict = len(self.history), disagree
+        return self._verdict[1]
 
     @property
     def looks_exact(self) -> bool:
