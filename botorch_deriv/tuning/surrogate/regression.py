@@ -89,11 +89,11 @@ def fit_regressions(
             that did well there are tried, each from the hyperparameters that it had.
     """
     if checkpoint < 2:
-        return _completed(_from_priors(table, device, is_noisy), is_noisy)
+        return _completed(_from_priors(table, device, is_noisy), table, is_noisy)
     first = table.only(np.arange(len(table.y)) < checkpoint)
     scaled = _scaled(table, device)
     starts = _starts(_Keyed.of(first), device, is_noisy)
-    return _completed([_fit(family, scaled, start) for family, start in starts], is_noisy)
+    return _completed([_fit(family, scaled, start) for family, start in starts], table, is_noisy)
 
 
 def fit_pilot(table: Table, device: torch.device) -> Regression:
@@ -111,14 +111,14 @@ def _from_priors(table: Table, device: torch.device, is_noisy: bool) -> list[_Fi
     return fits
 
 
-def _completed(fits: list[_Fit], is_noisy: bool) -> list[Regression]:
+def _completed(fits: list[_Fit], table: Table, is_noisy: bool) -> list[Regression]:
     """Ranked and built, and in a noisy run with the likeliest once more, under uneven noise."""
     if not is_noisy:
         return [_ranked(fits)[0].built()]
     built = [fit.built() for fit in _ranked(fits)]
     if fits[0].function.has_known_noise:  # The user has said how it varies.
         return built
-    return sorted([*built, _with_uneven_noise(built[0])], key=lambda fit: -fit.evidence)
+    return sorted([*built, _with_uneven_noise(built[0], table)], key=lambda fit: -fit.evidence)
 
 
 @dataclass(frozen=True)
@@ -184,9 +184,10 @@ def _fit(family: _Family, scaled: _Scaled, start: Parameters | None = None) -> _
     return _Fit(family, function, parameters, scale, evidence)
 
 
-def _with_uneven_noise(fit: Regression) -> Regression:
+def _with_uneven_noise(fit: Regression, table: Table) -> Regression:
     """The same regression, fitted again with noise that varies over the box."""
+    infeasible = np.flatnonzero(~table.is_feasible).tolist() if table.is_feasible.any() else []
     with torch.no_grad():
-        even, model = log_joint(fit.model), UnevenNoiseGP(fit.model)
+        even, model = log_joint(fit.model), UnevenNoiseGP(fit.model, infeasible)
     gain = log_joint(fit_map(model)) - even
     return Regression(model.with_known_noise(), fit.scale, fit.evidence + gain)

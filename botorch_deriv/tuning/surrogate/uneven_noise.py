@@ -1,5 +1,6 @@
 """Noise whose size varies over the box."""
 
+from collections.abc import Sequence
 from copy import deepcopy
 from typing import Any
 
@@ -18,14 +19,14 @@ _TREND_SPREAD = 1.0  # The prior standard deviation of a standardised feature's 
 class UnevenNoiseGP(DerivGP):
     """A copy of a model, only for fitting, whose log noise variances have a linear trend.
 
-    The trend's features are the offset and the distance from the best point. They are 0 at that
-    point, so the likelihoods hold the noise there, where it matters most.
+    The trend's features are the offset and the distance from the best feasible point. They are 0
+    at that point, so the likelihoods hold the noise there, where it matters most.
     """
 
-    def __init__(self, model: DerivGP) -> None:
+    def __init__(self, model: DerivGP, infeasible: Sequence[int] = ()) -> None:
         self._copy_from(model)
         U = self._data.X
-        steps = U - ranked_by_mean(model)[0][0]
+        steps = U - ranked_by_mean(model, infeasible)[0][0]
         features = torch.cat([steps, steps.norm(dim=-1, keepdim=True)], -1)
         self._features = (features / features.std(0)).nan_to_num(0.0)
         self.trend = Parameter(U.new_zeros(features.shape[-1]))
