@@ -13,9 +13,7 @@ from botorch_deriv.tuning.descent.tracking import Descents
 from botorch_deriv.tuning.interrupts import uninterrupted
 from botorch_deriv.tuning.record import Record
 from botorch_deriv.tuning.space.box import Space
-from botorch_deriv.tuning.table import Table, best_first
-
-__all__ = ["History", "Record", "Table", "best_first"]
+from botorch_deriv.tuning.table import Table
 
 # A told point this close to a pending one, in the unit cube, is that point after rounding.
 _SAME_POINT = 1e-3

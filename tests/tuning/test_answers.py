@@ -9,12 +9,13 @@ from scipy.stats import multivariate_normal, norm, qmc
 
 from botorch_deriv import DerivGP, Optimizer, derivative_posterior, minimize
 from botorch_deriv.tuning.answers import noisy_answer, predicted_best
-from botorch_deriv.tuning.history import History, Table
+from botorch_deriv.tuning.history import History
 from botorch_deriv.tuning.space.box import Space
 from botorch_deriv.tuning.surrogate import outliers
 from botorch_deriv.tuning.surrogate.fit import Surrogate, fit_surrogate
 from botorch_deriv.tuning.surrogate.regression import Regression, fit_regressions
 from botorch_deriv.tuning.surrogate.warping import Scale
+from botorch_deriv.tuning.table import Table
 from tests.tuning.objectives import UNIT_SQUARE, off_centre
 
 LINE, CPU, NOISE = History(Space([(0, 1)]), 0), torch.device("cpu"), 0.01

@@ -6,8 +6,8 @@ import torch
 from scipy.spatial.distance import pdist
 
 from botorch_deriv import Optimizer
-from botorch_deriv.tuning.history import Table
 from botorch_deriv.tuning.surrogate import fit, regression
+from botorch_deriv.tuning.table import Table
 
 
 def ripple(X):

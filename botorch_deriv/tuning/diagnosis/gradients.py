@@ -15,7 +15,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import stdtrit
 
 from botorch_deriv.tuning.arrays import Array, Mask
-from botorch_deriv.tuning.history import Table
+from botorch_deriv.tuning.table import Table
 
 _LAST_POINTS, _SPARE_PAIRS = 128, 4
 _TOLERATED = (0.55, 1.8)  # The range of coefficients that count as 1.

@@ -9,10 +9,10 @@ from scipy.spatial import KDTree
 
 from botorch_deriv.models.deriv_gp import DerivGP
 from botorch_deriv.tuning.arrays import Array, Mask
-from botorch_deriv.tuning.history import Table
 from botorch_deriv.tuning.surrogate.evidence import Evidence, raw_parameters
 from botorch_deriv.tuning.surrogate.hyperparameters import maximized
 from botorch_deriv.tuning.surrogate.outliers import above_gaps
+from botorch_deriv.tuning.table import Table
 
 _NEAR = 2e-6  # In the unit cube.
 _STEEPEST, _ROUNDING = 300.0, 1e-6  # A noise-free function's, relative to its typical range.

@@ -8,9 +8,9 @@ from botorch_deriv.models.deriv_gp import DerivGP
 from botorch_deriv.models.hyperparameters.defaults import NOISE_FLOOR
 from botorch_deriv.models.inspection import cached_posterior
 from botorch_deriv.numerics.linalg import smallest_nugget
-from botorch_deriv.tuning.history import Table
 from botorch_deriv.tuning.surrogate.fit import Surrogate
 from botorch_deriv.tuning.surrogate.predictions import ranked_by_mean
+from botorch_deriv.tuning.table import Table
 
 # A minimum counts as found once this many of the best points lie within `_NEAR` in the unit cube,
 # and their values within `_TIED` of the typical range.

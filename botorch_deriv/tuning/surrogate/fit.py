@@ -17,7 +17,6 @@ from botorch_deriv.numerics.device import on_host
 from botorch_deriv.tuning.arrays import Array, Mask
 from botorch_deriv.tuning.feasibility.fit import fit_margins
 from botorch_deriv.tuning.feasibility.margins import MarginModel, log_chance
-from botorch_deriv.tuning.history import Table
 from botorch_deriv.tuning.surrogate import outliers
 from botorch_deriv.tuning.surrogate.failure_region import FailureRegion
 from botorch_deriv.tuning.surrogate.hyperparameters import integrated
@@ -25,6 +24,7 @@ from botorch_deriv.tuning.surrogate.predictions import mean_at, ranked_by_mean
 from botorch_deriv.tuning.surrogate.regression import Regression, fit_regressions
 from botorch_deriv.tuning.surrogate.thinning import selection, with_fewer_gradients
 from botorch_deriv.tuning.surrogate.warping import Scale
+from botorch_deriv.tuning.table import Table
 
 _MOST_ROUNDS = 4
 _PLAUSIBLE = -1.0  # The lowest score of a pending point that counts as feasible.

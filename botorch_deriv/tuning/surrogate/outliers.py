@@ -19,9 +19,9 @@ from botorch_deriv.models.posterior.leave_one_out import leave_one_out
 from botorch_deriv.numerics.device import on_host
 from botorch_deriv.numerics.mvn.univariate import DENSITY_AT_ZERO
 from botorch_deriv.tuning.arrays import Array, Mask
-from botorch_deriv.tuning.history import Table
 from botorch_deriv.tuning.surrogate.predictions import moments_at
 from botorch_deriv.tuning.surrogate.regression import Regression, fit_pilot
+from botorch_deriv.tuning.table import Table
 
 _GAP = 5.0  # A wide gap multiplies the excess over the lowest value by at least this.
 _OUTLYING_STDS = 4.0

@@ -13,12 +13,12 @@ from gpytorch.kernels import MaternKernel, RBFKernel
 from botorch_deriv.kernels.main_effects import _MainEffectsKernel
 from botorch_deriv.models.data.observations import Observations, Rows
 from botorch_deriv.models.deriv_gp import DerivGP
-from botorch_deriv.tuning.history import Table
 from botorch_deriv.tuning.surrogate.evidence import KNEE, Evidence, Parameters, Terms
 from botorch_deriv.tuning.surrogate.hyperparameters import fit_map, log_joint, maximized
 from botorch_deriv.tuning.surrogate.thinning import capacity, representatives
 from botorch_deriv.tuning.surrogate.uneven_noise import UnevenNoiseGP
 from botorch_deriv.tuning.surrogate.warping import Scale
+from botorch_deriv.tuning.table import Table
 
 # Past this many pairs of points times inputs, main effects would be most of a fit's cost.
 _MAX_LAGS_OF_EFFECTS = 2**21

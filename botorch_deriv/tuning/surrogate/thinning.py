@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from botorch_deriv.tuning.arrays import Mask
-from botorch_deriv.tuning.history import Table
+from botorch_deriv.tuning.table import Table
 
 # A thinned model has about this many values and partials, but its points stay within these limits.
 # With many inputs, the subspace solver needs only the square of the number of points.

@@ -6,8 +6,8 @@ from scipy.stats import norm
 from botorch_deriv import DerivGP, fit_mcmc
 from botorch_deriv.models.hyperparameters.defaults import default_kernel
 from botorch_deriv.models.hyperparameters.space import Hyperparameters
-from botorch_deriv.tuning.history import Table
 from botorch_deriv.tuning.surrogate import hyperparameters, predictions, regression
+from botorch_deriv.tuning.table import Table
 from tests.examples import gradient_gp, rand, randn, wave
 
 

@@ -7,10 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from botorch_deriv import Optimizer
-from botorch_deriv.tuning.history import Table
 from botorch_deriv.tuning.surrogate import regression
 from botorch_deriv.tuning.surrogate.fit import fit_surrogate
 from botorch_deriv.tuning.surrogate.thinning import checkpoint, representatives
+from botorch_deriv.tuning.table import Table
 
 
 def table_of(n, d, seed=0):
