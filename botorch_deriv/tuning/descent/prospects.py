@@ -14,7 +14,7 @@ _CRITICAL_DISTANCE = 0.5  # Of the distance between neighbours, if a run's point
 # over the next.
 _OF_VALUE, _OF_LEAD = 1e-3, 1e-2
 _WELL_ABOVE = 0.1  # Of the typical value's excess over the best.
-_CONCAVE = 0.25  # The share of its height that a point's slope explains. If f is convex, it is 1.
+_PLATEAU = 0.25  # The slope there explains under this share of the height. A convex one, all of it.
 
 
 def is_promising(descent: Descent, best: float, minima: list[Point], table: Table) -> bool:
@@ -57,9 +57,12 @@ def is_creeping(descent: Descent) -> bool:
     return 2 * sum(gains[-window:]) > sum(gains[-2 * window : -window])
 
 
-def sees_other_basins(descent: Descent, table: Table) -> bool:
-    """Whether the slope at some point well above it leads elsewhere, or is that of a plateau."""
+def sees_other_basins(descent: Descent, table: Table, is_polishing: bool) -> bool:
+    """Whether the slope at some point well above it leads elsewhere.
+
+    A plateau is weaker evidence, since many a single basin has one. It only stops polishing.
+    """
     centre = descent.centre
     heights, outward = table.y - centre.value, (table.slopes * (table.U - centre.u)).sum(-1)
     is_high = heights > _WELL_ABOVE * (table.typical - centre.value)
-    return bool((is_high & (outward < _CONCAVE * heights)).any())
+    return bool((is_high & (outward < is_polishing * _PLATEAU * heights)).any())

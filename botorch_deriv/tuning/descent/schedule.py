@@ -69,7 +69,7 @@ def _has_rivals(lowest: Descent, best: float, polishing: list[Step], table: Tabl
     ):
         return True
     # Slopes need not lead to a minimum that constraints hold in place.
-    return not len(centre.margins) and prospects.sees_other_basins(lowest, table)
+    return not len(centre.margins) and prospects.sees_other_basins(lowest, table, bool(polishing))
 
 
 def _tries(history: History) -> int:
