@@ -40,7 +40,7 @@ class History:
         self.y = self._y_std = self._known_violations = np.empty(0)
         self._gradient_stds = np.empty((0, space.num_inputs))
         self._tables: dict[bool, Table] = {}
-        self._descents = Descents(~space.integer_axes, space.region)
+        self._descents: dict[int, Descents] = {}
 
     def __len__(self) -> int:
         return len(self.y)
@@ -129,9 +129,13 @@ class History:
 
     def descents(self) -> Descents:
         """The local descents that the evaluations make up. Each evaluation is read only once."""
+        table, space = self.table(), self.space
+        # A constraint's size can change after a journal's results, which then lose their margins.
+        if (m := table.margins.shape[-1]) not in self._descents:
+            self._descents = {m: Descents(~space.integer_axes, space.region)}
         with uninterrupted():
-            self._descents.read(self.table())
-        return self._descents
+            self._descents[m].read(table)
+        return self._descents[m]
 
     def _table(self) -> Table:
         space, X, known = self.space, self.X, self._known_violations

@@ -146,3 +146,12 @@ def test_a_journal_resumes_a_constrained_descent(tmp_path):
     for budget in (5, 10):
         resumed = run(*arguments, budget, journal=tmp_path / "run.jsonl")
     assert np.array_equal(resumed.X, run(*arguments, 10).X)
+
+
+def test_a_constraint_may_gain_a_component_in_the_middle_of_a_descent(tmp_path):
+    for k, budget in (1, 6), (2, 20):
+        A = np.eye(3)[:k]
+        constraint = NonlinearConstraint(lambda x, A=A: A @ x, 0.5, np.inf, jac=lambda x, A=A: A)
+        more = {"journal": tmp_path / "run.jsonl", "until": 0.5 + 1e-9 if k == 2 else -np.inf}
+        result = run(lambda x: (x @ x, 2 * x), [(-9, 9)] * 3, constraint, budget, **more)
+    assert result.x == pytest.approx([0.5, 0.5, 0], abs=1e-4)
