@@ -84,7 +84,9 @@ def settled_sizes(
     for i, (settled, size) in enumerate(zip(sizes, results.known_sizes, strict=True)):
         if size is None or size == settled:
             continue
-        change = f"{limits[i].name}'s value has {size} components, where its earlier values have"
+        change = (
+            f"The value of {limits[i].name} has {size} components, where its earlier values have"
+        )
         if settled is not None:
             raise ValueError(f"{change} {settled}. Give the same number every time.")
         old = (each.known_sizes[i] for each in reversed(earlier) if each is not None)

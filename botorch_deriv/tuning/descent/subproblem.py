@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from scipy.optimize import minimize
 
 from botorch_deriv.tuning.arrays import Array, Mask
+from botorch_deriv.tuning.constraints.projection import independent_rows
 from botorch_deriv.tuning.constraints.region import KnownRegion
 from botorch_deriv.tuning.descent.lagrangian import Lagrangian
 from botorch_deriv.tuning.descent.local_model import LocalModel
@@ -101,7 +102,10 @@ def _slsqp(functions: Functions, start: Array, bounds: Array, is_equality: Mask)
     def part(rows: NDArray[np.intp] | int, which: int) -> Callable[[Array], Array]:
         return lambda v: functions(v)[which][rows].copy()
 
-    kinds = {"eq": 1 + np.flatnonzero(is_equality), "ineq": 1 + np.flatnonzero(~is_equality)}
+    equalities = 1 + np.flatnonzero(is_equality)
+    # SLSQP gives up on equalities that repeat one another, or that these axes cannot change.
+    equalities = equalities[independent_rows(functions(start)[1][equalities])]
+    kinds = {"eq": equalities, "ineq": 1 + np.flatnonzero(~is_equality)}
     constraints = [
         {"type": kind, "fun": part(rows, 0), "jac": part(rows, 1)}
         for kind, rows in kinds.items()

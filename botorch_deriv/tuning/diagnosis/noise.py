@@ -51,6 +51,8 @@ def near_replicates_disagree(table: Table) -> bool:
     i = np.flatnonzero(np.isfinite(distances[:, 1]))
     j = np.where(nearest[i, 0] == i, nearest[i, 1], nearest[i, 0])
     allowed = (_STEEPEST * distances[i, 1] + _ROUNDING) * _ranges(table, np.maximum(y[i], y[j]))
+    # A minimum on a constraint keeps its slope, and the first values may all be near it.
+    allowed += 2 * np.nansum(np.abs(table.slopes[i] * (table.U[i] - table.U[j])), -1)
     differs = np.abs(y[i] - y[j]) > allowed + _LAST_PLACES * np.abs(y[i])
     is_ordinary = _is_ordinary(table)
     return 2 * int((differs & is_ordinary[i] & is_ordinary[j]).sum()) > len(i)
