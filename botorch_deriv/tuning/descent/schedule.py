@@ -23,6 +23,7 @@ from botorch_deriv.tuning.table import Table
 _TRIES = 18
 _POLISHING_PERIOD = 4  # A descent that is only polishing, and has rivals, steps once in so many.
 _SPARE_STARTS = 32
+_AT_CENTRE = 1e-4  # In the unit cube.
 
 
 @np.errstate(all="ignore")  # Values may be as large as a float can be.
@@ -57,6 +58,23 @@ def descent_steps(history: History, n: int) -> Array:
         if not (places := places - 1) or len(X) == n:
             return X
     return np.vstack([X, _random_starts(history, descents, X, min(places, n - len(X)), region)])
+
+
+def away_from_descents(history: History, X: Array) -> Array:
+    """The global model's tries, with a space-filling point for any at a descent's centre.
+
+    The model cannot resolve such short moves, and the descent can.
+    """
+    space, U = history.space, history.space.to_cube(X)
+    is_idle = np.zeros(len(X), bool)
+    for descent in history.descents().all:
+        is_whole = (descent.axes | space.integer_axes).all() and descent.centre.is_feasible
+        if descent.status in ("open", "converged") and is_whole:
+            is_idle |= np.abs(U - descent.centre.u).max(-1) < _AT_CENTRE
+    if is_idle.any():
+        X, taken = X.copy(), np.vstack([history.taken, X])
+        X[is_idle] = design(space, taken, int(is_idle.sum()), history.design_seed, may_repeat=True)
+    return X
 
 
 def _has_rivals(lowest: Descent, best: float, polishing: list[Step], table: Table) -> bool:

@@ -14,7 +14,7 @@ from botorch_deriv.models.posterior.future_noise import future_noise
 from botorch_deriv.optim.batches.exploration import Explorer
 from botorch_deriv.optim.suggest import suggest
 from botorch_deriv.tuning.arrays import Array
-from botorch_deriv.tuning.descent.schedule import descent_steps
+from botorch_deriv.tuning.descent.schedule import away_from_descents, descent_steps
 from botorch_deriv.tuning.history import History
 from botorch_deriv.tuning.rules.base import Proposal, Rule
 from botorch_deriv.tuning.rules.improvement import expected_improvement
@@ -36,9 +36,12 @@ class AutoRule(Rule):
         return descent_steps(history, n)
 
     def propose(self, history: History, surrogate: Surrogate, n: int) -> Proposal:
+        if not surrogate.is_noisy:
+            X = QEIRule().propose(history, surrogate, n).X
+            # Descents leave the edge of a failing region to the global model.
+            return Proposal(away_from_descents(history, X) if surrogate.region is None else X)
         # Both ways of passing the noise's limit are about the minimum over the whole box.
-        is_free = surrogate.is_noisy and not history.is_constrained
-        if not (is_free and _is_noise_limited(history, surrogate)):
+        if history.is_constrained or not _is_noise_limited(history, surrogate):
             return QEIRule().propose(history, surrogate, n)
         model, exploring = surrogate.model, (n + len(history.taken) % 2) // 2
         # d-KG locates a minimum best, but only a smooth one.
