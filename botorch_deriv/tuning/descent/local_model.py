@@ -33,9 +33,9 @@ class LocalModel:
     def __init__(self, Z: Array, values: Array, gradients: Array) -> None:
         self.slopes, self._reach = gradients[:, 0], np.linalg.norm(Z, axis=-1).max() or 1.0
         errors, slope_errors = values - self.slopes @ Z.T, gradients - self.slopes[:, None]
-        errors[0] -= 0.5 * (Z**2).sum(-1)
-        slope_errors[0] -= Z
         squares = (Z**2).sum(-1)
+        errors[0] -= 0.5 * squares
+        slope_errors[0] -= Z
         self.bending = (np.abs(errors) / np.where(squares > 0, squares, np.inf)).max(-1)
         self._centres = Z / self._reach
         observed = np.concatenate([errors[:, None] / self._reach, slope_errors.swapaxes(1, 2)], 1)
@@ -46,7 +46,7 @@ class LocalModel:
     def __call__(self, z: Array) -> tuple[Array, Array]:
         """The k values and gradients at one point.
 
-        This is `Expansion.at` written out, which for so few points takes a twentieth of the time.
+        This is `Expansion.at` written out, since for so few points torch's overhead would dominate.
         """
         lags, rates = z / self._reach - self._centres, self._rates
         kernel = 1 / (1 + 0.5 * rates * (lags**2).sum(-1))

@@ -3,6 +3,7 @@
 from itertools import takewhile
 
 import numpy as np
+from numpy.typing import NDArray
 
 from botorch_deriv.tuning.descent.points import Point, Step
 from botorch_deriv.tuning.descent.tracking import Descent
@@ -17,13 +18,19 @@ _WELL_ABOVE = 0.1  # Of the typical value's excess over the best.
 _PLATEAU = 0.25  # The slope there explains under this share of the height. A convex one, all of it.
 
 
-def is_promising(descent: Descent, best: float, minima: list[Point], table: Table) -> bool:
-    """False if it has ended, is hopeless, or is bound for where another has been."""
+def is_promising(
+    descent: Descent, best: float, minima: list[Point], table: Table, order: NDArray[np.intp]
+) -> bool:
+    """False if it has ended, is hopeless, or is bound for where another has been.
+
+    Args:
+        order: The table's ranking, which all the descents of a step share.
+    """
     centre, axes, recent = descent.centre, descent.axes, descent.gains[-descent.window :]
     is_hopeless = len(recent) == descent.window and centre.level - _OPTIMISM * sum(recent) > best
     if descent.status != "open" or is_hopeless:
         return False
-    if not descent.steps and _has_better_neighbour(descent, table):
+    if not descent.steps and _has_better_neighbour(descent, table, order):
         return False
     # A minimum in reach is taken for the destination if it is where a convex function's could be.
     return not any(
@@ -34,9 +41,9 @@ def is_promising(descent: Descent, best: float, minima: list[Point], table: Tabl
     )
 
 
-def _has_better_neighbour(descent: Descent, table: Table) -> bool:
+def _has_better_neighbour(descent: Descent, table: Table, order: NDArray[np.intp]) -> bool:
     """Whether a better point is so near as to share its basin, as in multi-level single linkage."""
-    order, d = table.ranking(), descent.axes.sum()
+    d = descent.axes.sum()
     offsets = table.U[order[: (order == descent.centre.number).argmax()]] - descent.centre.u
     distances = np.linalg.norm(offsets[~offsets[:, ~descent.axes].any(-1)], axis=-1)
     return bool((distances < _CRITICAL_DISTANCE * (d / 6) ** 0.5 / len(table.y) ** (1 / d)).any())

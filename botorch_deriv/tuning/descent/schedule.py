@@ -39,9 +39,9 @@ def descent_steps(history: History, n: int) -> Array:
     minima = [each.centre for each in descents if each.status == "converged"]
     minima += [lowest.centre] if polishing else []
     pending, width = space.to_cube(history.pending), n + len(history.pending)
-    region = _failure_region(table)
+    region, order = _failure_region(table), table.ranking()
     X, places = history.X[:0], (width + 1) // 2
-    for descent in (each for each in descents if prospects.is_promising(each, best, minima, table)):
+    for descent in (d for d in descents if prospects.is_promising(d, best, minima, table, order)):
         if width == 1 and (descent is not lowest or _has_rivals(lowest, best, polishing, table)):
             if descent is lowest and polishing:
                 if len(history) - descent.steps[-1].end.number < _POLISHING_PERIOD:

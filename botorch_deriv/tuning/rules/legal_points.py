@@ -12,7 +12,7 @@ from botorch_deriv.numerics.optimizers.bfgs import bfgs
 from botorch_deriv.tuning.arrays import Array
 from botorch_deriv.tuning.history import History
 from botorch_deriv.tuning.space.box import Space
-from botorch_deriv.tuning.space.design import design, spread
+from botorch_deriv.tuning.space.design import design
 from botorch_deriv.tuning.surrogate.fit import Surrogate
 
 _CANDIDATES, _BEST_OBSERVED, _FROM_POOL, _LOCAL_STARTS, _STEPS = 512, 8, 8, 3, 8
@@ -90,7 +90,7 @@ def _repaired(
         space.from_cube(surrogate.best_points(_BEST_OBSERVED)),
         surrogate.log_barrier,
     )
-    sources = [spread(space, _CANDIDATES, seed), space.neighbours(observed)]
+    sources = [space.spread(_CANDIDATES, seed), space.neighbours(observed)]
     if region is not None:  # The best safe point is often on the way to the best of all.
         fractions = batch.new_tensor(0.5 ** np.arange(1, _HALVINGS + 1)).view(-1, 1, 1, 1)
         sources.append(on_host(in_cube(observed)[:, None].lerp(batch, fractions).flatten(0, -2)))

@@ -19,17 +19,12 @@ def design_size(d: int, has_exact_gradients: bool) -> int:
     return 3 if has_exact_gradients else min(d + 2, 12)
 
 
-def spread(space: Space, count: int, seed: int) -> Array:
-    """The first points of a sequence that covers the space, and keeps to its known constraints."""
-    return space.spread(count, seed)
-
-
 def design(space: Space, taken: Array, count: int, seed: int, may_repeat: bool) -> Array:
     """The sequence's first points that are not taken, so a resumed run goes on where it stopped.
 
     There are fewer if a finite space is used up, unless points may repeat.
     """
-    sequence = spread(space, len(taken) + count + _SPARE, seed)
+    sequence = space.spread(len(taken) + count + _SPARE, seed)
     if len(taken) and not space.integer_axes.any():
         gaps, _ = KDTree(space.to_cube(taken)).query(space.to_cube(sequence), p=np.inf)
         sequence = sequence[np.argsort(gaps < _ROUNDED, kind="stable")]
