@@ -60,11 +60,14 @@ class Region:
     def admitted(self, X: Tensor) -> Tensor:
         """Clamp `n x d` points to the box, and keep those that satisfy the constraints."""
         X = X.clamp(*self.bounds)
-        constraints = self._inequalities, self._equalities, self._nonlinear
+        if not any(constraints := (self._inequalities, self._equalities, self._nonlinear)):
+            return X
         return X[evaluate_feasibility(X.unsqueeze(-2), *constraints)]
 
     def move(self, X: Tensor, step: Tensor) -> Tensor:
         """Go as far as is feasible along `step`, which is in shares of the box's width."""
+        if not (self._inequalities or self._equalities or self._nonlinear):
+            return X.addcmul(step, self.width).clamp(*self.bounds)
         d = X.shape[-1]
         if self._equalities:
             normals = sparse_to_dense_constraints(d, self._equalities)[0].to(X) * self.width

@@ -4,7 +4,9 @@ import torch
 from torch import Tensor
 
 from botorch_deriv.numerics.known_gradients import with_gradients
-from botorch_deriv.numerics.mvn.univariate import depth, scaled_moments, standardize
+from botorch_deriv.numerics.mvn.univariate import DENSITY_AT_ZERO, ROOT_HALF, standardize
+
+_CERTAIN = 9.0  # From this many standard deviations on, the improvement is the mean itself.
 
 
 def log_expected_improvement(mean: Tensor, variance: Tensor) -> Tensor:
@@ -20,16 +22,19 @@ def log_improvement_and_slopes(
     mean: Tensor, variance: Tensor, with_gradient: bool
 ) -> tuple[Tensor, ...]:
     """`log_expected_improvement` and, if asked, its two derivatives. Not for differentiation."""
-    least = torch.finfo(mean.dtype).tiny ** 0.4
-    std = variance.clamp_min(least).sqrt()
+    info = torch.finfo(mean.dtype)
+    least = info.tiny**0.4
+    std = variance.clamp_min(least).sqrt_().maximum(mean / _CERTAIN)
     z = standardize(mean, std)
-    density, cdf, improvement = scaled_moments(z, 1)
-    # Beyond the limit on z, the improvement is the mean itself.
-    scaled = torch.maximum(std * improvement, mean)
-    value = scaled.log() - depth(z)
+    square, mills = z.square(), torch.special.erfcx(z * -ROOT_HALF).mul_(0.5 / DENSITY_AT_ZERO)
+    # Over the density, the improvement is `1 + z Φ/φ`. That loses eps·z² to cancellation, and the
+    # start of its continued fraction is off by 6/z⁴.
+    is_near = z > -((6 / info.eps) ** (1 / 6))
+    scaled = (z * mills).add_(1).where(is_near, (square + 3).reciprocal_()).mul_(std)
+    value = (DENSITY_AT_ZERO * scaled).log_().sub_(square, alpha=0.5)
     if not with_gradient:
         return (value,)
-    return value, cdf / scaled, (0.5 * density / std / scaled).where(variance > least, 0.0)
+    return value, mills.div_(scaled), (variance > least) / scaled.mul_(std).mul_(2)
 
 
 def log_expected_rise(heights: Tensor, slopes: Tensor) -> Tensor:

@@ -7,13 +7,12 @@ taking a new step or shortening its last, so none waits for another.
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from botorch_deriv.numerics.device import takes_shortcuts
-from botorch_deriv.numerics.linalg import dot
 from botorch_deriv.numerics.tensors import map_tensors
 
 _MEMORY = 12
@@ -47,8 +46,8 @@ class _State:
     Attributes:
         rows: Their indices among the starts.
         first: The value at the start.
-        pairs: `b x 2 x m x D`: the decreases Y in the gradient, and the steps S, oldest first.
-            A slot may be empty, and is then zero.
+        pairs: `b x 2m x D`: each step s and then the decrease y in the gradient, oldest first.
+            A pair may be empty, and is then zero.
         theta: The curvature that is assumed in directions that the pairs do not span.
         step_size: The multiple of the quasi-Newton step to try next.
     """
@@ -90,6 +89,7 @@ def lbfgs(
     X = X.detach().clamp(lower, upper)
     value, gradient = evaluate(X)
     found, values, zero = X.clone(), value.clone(), torch.zeros_like(value)
+    slope = gradient * _is_free(X, gradient, lower, upper)
     state = _State(
         rows=torch.arange(len(X), device=X.device),
         lower=lower,
@@ -98,82 +98,86 @@ def lbfgs(
         first=value,
         value=value,
         gradient=gradient,
-        pairs=X.new_zeros(len(X), 2, 1, X.shape[-1]),
-        theta=_length(gradient * _is_free(X, gradient, lower, upper)),
+        pairs=X.new_zeros(len(X), 0, X.shape[-1]),
+        theta=slope.norm(dim=-1, keepdim=True).clamp_min(torch.finfo(X.dtype).tiny ** 0.5),
         step_size=zero + 1,
         steps=zero,
         failures=zero,
         is_done=~value.isfinite() | (limits.steps < 1),
     )
+
+    def record() -> None:
+        found.index_copy_(0, state.rows, state.X)
+        values.index_copy_(0, state.rows, state.value)
+
     with torch.inference_mode():
+        index = torch.arange(2 * _MEMORY, device=X.device)
+        pattern = (index.maximum(index.unsqueeze(-1)) % 2 == 0).to(X.dtype)
         for count in range(limits.steps * limits.trials):
             if takes_shortcuts(X) or count % _CHECK_EVERY == 0:
-                state = _unfinished(state)
-            if not len(state.rows) or time.monotonic() > limits.deadline:
+                kept = (~state.is_done[:, 0]).nonzero()[:, 0]
+                if not len(kept):
+                    break
+                if len(kept) < len(state.rows):
+                    record()
+                    state = map_tensors(partial(torch.index_select, dim=0, index=kept), state)
+            if time.monotonic() > limits.deadline:
                 break
-            trial = torch.addcmul(state.X, state.step_size, _direction(state))
-            trial = trial.clamp(state.lower, state.upper).where(~state.is_done, state.X)
+            trial = torch.addcmul(state.X, state.step_size, _direction(state, pattern))
+            trial = state.X.where(state.is_done, trial.clamp_(state.lower, state.upper))
             state = _after(state, trial, *evaluate(trial), limits)
-            found.index_copy_(0, state.rows, state.X)
-            values.index_copy_(0, state.rows, state.value)
+        record()
     return found, values.squeeze(-1)
 
 
-def _unfinished(state: _State) -> _State:
-    kept = (~state.is_done[:, 0]).nonzero()[:, 0]
-    return state if len(kept) == len(state.rows) else map_tensors(lambda part: part[kept], state)
-
-
-def _direction(state: _State) -> Tensor:
+def _direction(state: _State, pattern: Tensor) -> Tensor:
     """Newton's step in the free variables, for the compact form of Byrd et al. (1995).
 
-    With `W = [Y, θS]`, the curvature is `θI − W C⁻¹ Wᵀ`, where `C = [[−D, Lᵀ], [L, θSᵀS]]`, and D
-    and L are the diagonal and the lower part of `SᵀY`. Woodbury's identity inverts its free block.
+    With `W = [S, Y]`, the curvature is `θ (I − W C⁻¹ Wᵀ)`, where `C = [[SᵀS, L], [Lᵀ, −θD]]`, and
+    D and L are the diagonal and the lower part of `SᵀY`. Woodbury's identity inverts its free
+    block. `pattern` picks `SᵀS` and L from `WᵀW`: the products of a step with what came before it.
     """
     is_free = _is_free(state.X, state.gradient, state.lower, state.upper)
-    theta, S = state.theta.unsqueeze(-1), state.pairs[:, 1]
-    slope = (state.gradient * is_free).unsqueeze(-1) / theta
-    both, m = state.pairs.flatten(1, 2), S.shape[-2]
-    products, squares = (S @ both.mT).tensor_split([m], -1)
-    curvatures, L = products.diagonal(dim1=-2, dim2=-1), products.tril(-1)
-    # Each pair's step is left unscaled, which divides its rows and columns of C by θ.
-    L, is_empty = L / theta, curvatures == 0
-    C = torch.cat([pad(L.mT, (m, 0)), torch.cat([L, squares / theta], -1)], -2)
-    C.diagonal(dim1=-2, dim2=-1).add_(
-        torch.cat([(-curvatures).masked_fill_(is_empty, 1), is_empty], -1)
-    )
-    W = both * is_free.unsqueeze(-2)
-    weights = torch.linalg.solve_ex(C - W @ W.mT / theta, W @ slope).result
-    step = slope + (weights.mT @ W).mT / theta
+    slope, size = (state.gradient * is_free).div_(state.theta), state.pairs.shape[-2]
+    if not size:
+        return slope
+    products, W = state.pairs.bmm(state.pairs.mT), state.pairs * is_free.unsqueeze(-2)
+    matrix = (products * pattern[:size, :size]).baddbmm_(W, W.mT, alpha=-1)
+    diagonal = matrix.diagonal(0, -2, -1).add_(products.diagonal(0, -2, -1) == 0)
+    diagonal[:, 1::2].addcmul_(state.theta, products.diagonal(1, -2, -1)[:, ::2], value=-1)
+    column = slope.unsqueeze(-1)
+    step = column.baddbmm(W.mT, torch.linalg.solve_ex(matrix, W.bmm(column)).result)
     # Rounding can spoil a memory of nearly parallel steps.
-    return step.where((step * slope).sum(-2, keepdim=True) > 0, slope).squeeze(-1)
+    return step.where(step.mT.bmm(column) > 0, column).squeeze(-1)
 
 
 def _after(state: _State, trial: Tensor, value: Tensor, gradient: Tensor, limits: Limits) -> _State:
     """Accept or reject each row's trial point, and update its memory and its step size."""
+    info = torch.finfo(trial.dtype)
     step, change, gain = trial - state.X, state.gradient - gradient, value - state.value
-    rise, curvature = dot(step, state.gradient), dot(step, change)
-    is_better = (gain > _SUFFICIENT * rise.relu()) & ~state.is_done
-    is_steep = curvature < (1 - _STILL_STEEP) * rise
-    is_updated = is_better & (curvature > 1e-6 * rise.abs())
-    newest = torch.stack([change, step], 1).unsqueeze(-2) / _length(step)[..., None, None]
-    moved = change * (step != 0)
+    vectors = torch.stack([step, change, state.gradient, change * step.bool()], 1)
+    products = vectors.bmm(vectors.mT)
+    square, curvature, rise, _ = products[:, 0].split(1, -1)
+    is_better, is_steep = gain > _SUFFICIENT * rise.relu(), curvature < (1 - _STILL_STEEP) * rise
+    is_updated = is_better & (curvature > 1e-6 * (magnitude := rise.abs()))
+    newest = vectors[:, :2] * square.rsqrt().unsqueeze(-1)
+    theta = products[:, 3, 3:].clamp_min(info.tiny) / curvature
     # The top of the parabola through both values says how far to backtrack.
-    backtrack = (0.5 * rise / (rise - gain)).nan_to_num(0.1).clamp(0.1, 0.5)
-    onward = torch.where(is_steep & ~is_updated, _STRETCH * state.step_size, 1.0)
+    backtrack = (rise / (rise - gain)).mul_(0.5).nan_to_num_(0.1).clamp_(0.1, 0.5)
+    onward = (_STRETCH * state.step_size).masked_fill_(is_updated | ~is_steep, 1.0)
 
     size = state.value.abs().maximum(state.value - state.first)
-    least = (max(limits.relative, torch.finfo(size.dtype).eps) * size).clamp_min(limits.absolute)
-    is_flat = torch.where(is_better, (gain <= least) & ~is_steep, rise.abs() <= 0.1 * least)
-    steps, failures = state.steps + is_better, (state.failures + 1) * ~is_better
+    least = size.mul_(max(limits.relative, info.eps)).clamp_min_(limits.absolute)
+    is_flat = torch.where(is_better, (gain <= least) & ~is_steep, magnitude <= 0.1 * least)
+    steps, failures = state.steps + is_better, (state.failures + 1).masked_fill_(is_better, 0)
     return replace(
         state,
         X=trial.where(is_better, state.X),
         value=value.where(is_better, state.value),
         gradient=gradient.where(is_better, state.gradient),
-        pairs=_remembered(state.pairs, newest, is_updated[..., None, None]),
-        theta=((_length(moved) / curvature) * _length(moved)).where(is_updated, state.theta),
-        step_size=onward.where(is_better, backtrack * state.step_size),
+        pairs=_remembered(state.pairs, newest, is_updated.unsqueeze(-1)),
+        theta=theta.where(is_updated, state.theta),
+        step_size=onward.where(is_better, backtrack.mul_(state.step_size)),
         steps=steps,
         failures=failures,
         is_done=state.is_done | is_flat | (steps >= limits.steps) | (failures >= limits.trials),
@@ -181,15 +185,11 @@ def _after(state: _State, trial: Tensor, value: Tensor, gradient: Tensor, limits
 
 
 def _remembered(pairs: Tensor, newest: Tensor, is_updated: Tensor) -> Tensor:
-    """The memory grows by a slot a step, since most searches end long before it would be full."""
-    if pairs.shape[-2] < min(_MEMORY, 1 + pairs.shape[-1]):
+    """The memory grows by a pair a step, since most searches end long before it would be full."""
+    if pairs.shape[-2] < 2 * min(_MEMORY, 1 + pairs.shape[-1]):
         return torch.cat([pairs, newest.where(is_updated, 0.0)], -2)
-    return torch.cat([pairs[:, :, 1:], newest], -2).where(is_updated, pairs)
+    return torch.cat([pairs[:, 2:], newest], -2).where(is_updated, pairs)
 
 
 def _is_free(X: Tensor, gradient: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
-    return torch.where(gradient > 0, upper > X, lower < X)
-
-
-def _length(vectors: Tensor) -> Tensor:
-    return vectors.norm(dim=-1, keepdim=True).clamp_min(torch.finfo(vectors.dtype).tiny ** 0.5)
+    return upper.where(gradient > 0, lower) != X

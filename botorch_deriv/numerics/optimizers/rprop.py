@@ -5,6 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+_GROW, _SHRINK = 1.2, 0.5
+
 
 def rprop(
     function: Callable[[Tensor], Tensor],
@@ -32,11 +34,10 @@ def rprop(
         with torch.set_grad_enabled(step < steps):
             value = function(X := X.detach().requires_grad_())
         path.append(X.detach())
-        values.append(value.detach().nan_to_num(-torch.inf))
+        values.append(value.detach())
         if not value.requires_grad:
             break
         sign = torch.autograd.grad(value, X, torch.ones_like(value))[0].nan_to_num(0.0).sign()
-        turn = sign * previous
-        size = torch.where(turn < 0, 0.5 * size, torch.where(turn > 0, 1.2 * size, size))
+        size = size.addcmul(size, (sign * previous).clamp_(_SHRINK - 1, _GROW - 1))
         X, previous = move(path[-1], sign * size), sign
-    return torch.stack(path), torch.stack(values)
+    return torch.stack(path), torch.stack(values).nan_to_num(-torch.inf)

@@ -13,7 +13,7 @@ Fixed = Mapping[int, float | Tensor]
 
 
 class Rescaled(AcquisitionFunction):
-    """`(criterion(origin + unit · U) − level) / spread`. Fixed features keep their own units.
+    """`criterion(origin + unit · U)`. Fixed features keep their own units.
 
     Attributes:
         starts: `b x q x d`, with the fixed features in place.
@@ -31,7 +31,7 @@ class Rescaled(AcquisitionFunction):
         super().__init__(getattr(criterion, "model", None))
         self.criterion, self._box, starts = criterion, bounds.clone(), starts.detach().clone()
         self.origin, self.unit = bounds[0].nan_to_num(neginf=0.0), unit.where(unit > 0, 1.0)
-        self.level, self.spread = unit.new_zeros(()), unit.new_ones(())
+        self._calibration: tuple[Tensor, Tensor] | None = None
         self._is_fixed = torch.zeros_like(unit, dtype=torch.bool)
         for index, value in (fixed_features or {}).items():
             self.origin[index], self.unit[index], self._is_fixed[index] = 0, 1, True
@@ -40,7 +40,11 @@ class Rescaled(AcquisitionFunction):
         self.starts, self.bounds = ((X - self.origin) / self.unit for X in (starts, self._box))
 
     def forward(self, U: Tensor) -> Tensor:
-        return (self.criterion(self.unscaled(U)) - self.level) / self.spread
+        values = self.criterion(self.unscaled(U))
+        if self._calibration is None:
+            return values
+        level, spread = self._calibration
+        return (values - level) / spread
 
     def points(self, U: Tensor) -> Tensor:
         """The points in the user's units. Rounding moves none off a face, or out of the box."""
@@ -57,10 +61,11 @@ class Rescaled(AcquisitionFunction):
         """Shift the best start's value to 0 and, except in logs, scale the steepest slope to 1."""
         with torch.set_grad_enabled(not getattr(self.criterion, "_log", False)):
             values = self(U := self.starts.detach().requires_grad_())
-            self.level = values.detach().max().nan_to_num(0.0, 0.0, 0.0)
+            level, spread = values.detach().max().nan_to_num(0.0, 0.0, 0.0), U.new_ones(())
             if values.requires_grad:
                 slope = torch.autograd.grad(values.sum(), U)[0].abs().max()
-                self.spread = slope.where(slope > 0, 1.0)
+                spread = slope.where(slope > 0, 1.0)
+        self._calibration = level, spread
 
     def linear(self, constraints: Linear | None) -> Linear | None:
         """The same constraints on U, each with a largest coefficient of 1."""

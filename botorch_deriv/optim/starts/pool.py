@@ -47,11 +47,12 @@ def promising_points(
     if data is not None and len(data := region.admitted(data)):
         sources.append(near(data, region, seed + 1))
     with torch.no_grad():
-        # Each source has its own share, or the data's neighbours would crowd the others out.
-        starts = [
-            diverse_best(X[ranking(score(X))[: _CANDIDATES_PER_START * share]], lengths, share)
-            for X, share in zip(sources, (num_starts, num_starts // 4), strict=False)
-        ]
+        scores = score(torch.cat(sources)).split([len(X) for X in sources])
+    # Each source has its own share, or the data's neighbours would crowd the others out.
+    starts = [
+        diverse_best(X[ranking(values)[: _CANDIDATES_PER_START * share]], lengths, share)
+        for X, values, share in zip(sources, scores, (num_starts, num_starts // 4), strict=False)
+    ]
     starts.append(region.admitted(peaks(torch.cat(starts if data is None else [data, *starts]))))
     first_step = _FIRST_STEP * lengths / region.width.where(region.width > 0, 1.0)
     path, values = rprop(score, torch.cat(starts), first_step, region.move, _STEPS)
