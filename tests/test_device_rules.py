@@ -1,6 +1,5 @@
-"""What makes the code fit for CUDA, checked on any machine."""
+"""What makes the code fit for CUDA, checked on any machine. See also `second_device`."""
 
-from contextlib import nullcontext
 from functools import partial
 
 import pytest
@@ -13,13 +12,7 @@ from botorch_deriv import (
     DerivGP,
     ExpectedLoss,
     LogDerivEI,
-    constant_liar,
-    derivative_posterior,
-    fit_mcmc,
-    fit_quadrature,
-    greedy_initial_conditions,
     normal_cdf,
-    probability_on_boundary,
     qAnalyticEI,
     qAnalyticPI,
     qDerivKG,
@@ -28,16 +21,12 @@ from botorch_deriv import (
     qLogAnalyticEQI,
     qLogAnalyticNoisyEI,
     qLogDerivKG,
-    recommend,
+    suggest,
     sync_free,
     truncated_normal_moments,
 )
-from botorch_deriv.numerics.draws import balanced_normals
 from botorch_deriv.numerics.improvement import convex as convex_improvement
-from botorch_deriv.numerics.mvn.lattice import lattice_rule, legendre_rule
 from tests.examples import (
-    KERNELS,
-    TWICE_DIFFERENTIABLE,
     best_value,
     box,
     ensemble,
@@ -72,34 +61,20 @@ CRITERIA = {
 }
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("path", [nullcontext, sync_free])
-@pytest.mark.parametrize("kernel", KERNELS)
-def test_every_tensor_takes_its_device_from_the_data(kernel, path):
-    X, test, bounds = rand(6, 3), rand(2, 3, 3), box(3)
+def test_the_default_device_is_not_used():
+    """Data may be on the CPU while new tensors go elsewhere. A stray "meta" tensor fails."""
+    X, bounds = rand(6, 3), box(3)
     Y, dY = wave(X)
-    dY[0] = dY[1, 0] = torch.nan
 
-    def run(module):
-        model = DerivGP(X, Y, train_dY=dY, covar_module=module)
+    def run():
+        model = DerivGP(X, Y, train_dY=dY)
         model.compute_custom_loss().backward()
-        model = model.condition_on_observations(test[0], Y[:3], dY[3:])
-        criterion = qLogAnalyticEI(model, 1.0, X_pending=X[:1] / 2)
-        return (
-            model.posterior(test, observation_noise=True).variance,
-            derivative_posterior(model, test).variance,
-            with_gradients(criterion, test),
-            with_gradients(qLogDerivKG(model, bounds, observe=[1], num_fantasies=8), test),
-            greedy_initial_conditions(criterion, bounds, 2, 2, 16, options={"seed": 0}),
-        )
+        criteria = qLogAnalyticEI(model, 1.0), qLogDerivKG(model, bounds, num_fantasies=8)
+        return [suggest(each, bounds, 3, seed=0, options={"maxiter": 2}) for each in criteria]
 
-    module = KERNELS[kernel]()
-    lattice_rule.cache_clear()
-    balanced_normals.cache_clear()
-    with path():
-        with torch.device("meta"):
-            actual = run(module)
-        assert_close(actual, run(module), rtol=0, atol=0)
+    with torch.device("meta"):
+        actual = run()
+    assert_close(actual, run(), rtol=0, atol=0)
 
 
 def test_the_recorder_sees_read_backs(monkeypatch):
@@ -202,28 +177,6 @@ def test_an_acquisition_moves_with_to(criterion, device):
     assert_close(actual.cpu(), expected.float(), rtol=1e-2, atol=0)
 
 
-@pytest.mark.parametrize("kernel", TWICE_DIFFERENTIABLE)
-def test_deriv_ei_and_sample_paths_take_their_device_from_the_data(kernel):
-    model, X, bounds = mixed_gp(kernel), rand(4, 1, 3), box(3)
-
-    def run():
-        torch.manual_seed(0)
-        linear, quadrature = (LogDerivEI(model, 1.0, method=m) for m in convex_improvement.RULES)
-        return (
-            with_gradients(linear, X),
-            with_gradients(quadrature, X),
-            with_gradients(draw_matheron_paths(model, torch.Size([4])), X),
-            probability_on_boundary(model, bounds, num_paths=4),
-            greedy_initial_conditions(linear, bounds, 1, 2, 16),
-        )
-
-    convex_improvement._grids.cache_clear()
-    with sync_free():
-        with torch.device("meta"):
-            actual = run()
-        assert_close(actual, run(), rtol=0, atol=0)
-
-
 @pytest.mark.parametrize("power", [1, 2])
 @pytest.mark.parametrize("method", convex_improvement.RULES)
 @pytest.mark.parametrize("model", MODELS)
@@ -279,9 +232,7 @@ def test_the_multipoint_family_keeps_the_rules(name, q, monkeypatch):
     assert few.read_backs == many.read_backs == []
     assert few.operations == many.operations
 
-    lattice_rule.cache_clear()
-    legendre_rule.cache_clear()
-    with sync_free(), torch.device("meta"):
+    with sync_free():
         actual = with_gradients(build(), X[:8])
     assert_close(actual, with_gradients(build(), X[:8]), rtol=1e-6, atol=1e-6)
 
@@ -304,20 +255,14 @@ def test_the_multipoint_family_is_finite_on_exact_data_and_repeats(name, q, dtyp
     assert all(part.isfinite().all() and part.dtype == dtype for part in results)
 
 
-def test_the_liars_and_the_normals_functions_take_their_device_from_the_data(monkeypatch):
-    model, bounds, root = gradient_gp(), box(2), randn(3, 4, 4)
-
+def test_the_normals_functions_read_nothing_back(monkeypatch):
     def both(root):
         law = root[..., 0], root[..., 1], root @ root.mT
         return (
             normal_cdf(*law, num_points=32) + truncated_normal_moments(*law, num_points=32)[1].sum()
         )
 
-    assert recorded(both, root, monkeypatch).read_backs == []
-    with torch.device("meta"):
-        actual = with_gradients(both, root)
-        assert constant_liar(model, bounds, 2, "mix", seed=0).isfinite().all()
-    assert_close(actual, with_gradients(both, root))
+    assert recorded(both, randn(3, 4, 4), monkeypatch).read_backs == []
 
 
 BOX = box(3)
@@ -346,29 +291,11 @@ def test_an_ensemble_is_one_more_batch_dimension(name, monkeypatch):
         assert few.operations == many.operations
 
     expected = with_gradients(criterion, X[:4])
-    with sync_free(), torch.device("meta"):
+    with sync_free():
         assert_close(with_gradients(build(small), X[:4]), expected, rtol=1e-6, atol=1e-6)
     value, gradient = with_gradients(criterion.to(torch.float32), X[:4].float())
     assert gradient.isfinite().all()
     assert_close(value, expected[0].float(), rtol=2e-2, atol=2e-2)
-
-
-@pytest.mark.parametrize(
-    "fit",
-    [partial(fit_mcmc, seed=0, num_steps=2), fit_quadrature, partial(fit_quadrature, num_nodes=4)],
-)
-def test_an_ensemble_is_fitted_on_the_datas_device(fit):
-    X = rand(6, 3)
-    Y = wave(X)[0]
-    model = DerivGP(X, Y, covar_module=KERNELS["isotropic"](), separation=0.4)
-
-    def run():
-        members = fit(model).condition_on_observations(X[:1] / 2, Y[:1]).resampled(3)
-        return members.posterior(X / 3).quantile(X.new_tensor(0.1)), recommend(members, BOX)
-
-    with torch.device("meta"):
-        actual = run()
-    assert_close(actual, run(), rtol=0, atol=0)
 
 
 def test_lookahead_allocates_little():

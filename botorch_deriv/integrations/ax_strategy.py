@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
+import torch
 from ax.adapter.registry import Generators, MBM_X_trans
 from ax.adapter.transforms.derelativize import Derelativize
 from ax.core import Experiment, Metric, RangeParameter
@@ -17,6 +18,7 @@ from ax.generators.torch.botorch_modular.utils import ModelConfig
 from botorch_deriv.acquisition.qei.noisy_ei import qLogAnalyticNoisyEI
 from botorch_deriv.integrations.ax_registry import register_with_ax
 from botorch_deriv.models.deriv_gp import DerivGP
+from botorch_deriv.numerics.checks import checked_device
 from botorch_deriv.tuning.space.design import design_size
 
 _SEARCH = {"num_restarts": 8, "raw_samples": 256}
@@ -29,6 +31,7 @@ def ax_strategy(
     acquisition: type = qLogAnalyticNoisyEI,
     acquisition_options: Mapping[str, Any] | None = None,
     seed: int | None = None,
+    device: torch.device | str | None = None,
 ) -> GenerationStrategy:
     """An Ax generation strategy: Sobol points, and then Ax's modular generator on a `DerivGP`.
 
@@ -41,6 +44,7 @@ def ax_strategy(
         acquisition: An acquisition class of BoTorch's, or any of ours but `qDirectionalKG`.
         acquisition_options: Keyword arguments for that class.
         seed: The seed of the Sobol points.
+        device: Where the model is fitted and searched. None is the CPU. A saved client keeps it.
 
     Returns:
         A `GenerationStrategy`, to pass to the client's `set_generation_strategy`.
@@ -49,6 +53,8 @@ def ax_strategy(
         >>> client.set_generation_strategy(ax_strategy(client, {"rate": "dloss_drate"}))
     """
     register_with_ax()
+    # By its name, since Ax cannot save a `torch.device`.
+    placement = {} if device is None else {"torch_device": str(checked_device(device))}
     experiment = client if isinstance(client, Experiment) else client._experiment
     options = _gradient_options(experiment, gradients) if gradients else {}
     generator = GeneratorSpec(
@@ -58,6 +64,7 @@ def ax_strategy(
             "botorch_acqf_class": acquisition,
             "botorch_acqf_options": dict(acquisition_options or {}),
             "transforms": [*MBM_X_trans, Derelativize],
+            **placement,
         },
         generator_gen_kwargs={"model_gen_options": {"optimizer_kwargs": dict(_SEARCH)}},
     )

@@ -119,6 +119,11 @@ def test_a_constraint_is_refused_by_ours_and_met_by_botorchs():
     assert np.isfinite(step(client))
 
 
+def test_a_device_that_cannot_be_used_is_refused():
+    with pytest.raises(ValueError, match="device 'gpu' cannot be used"):
+        configured(device="gpu")
+
+
 def test_an_unknown_parameter_is_refused():
     with pytest.raises(ValueError, match=r"gradients names \['by_mix'\]"):
         started(gradients={"by_mix": "mix"})
