@@ -30,7 +30,8 @@ def gram_cholesky(gram: Tensor, noise: Tensor, variance: Tensor) -> tuple[Tensor
         The lower factor, and the `... x 1` nugget that each matrix needed.
     """
     batch = broadcast_shape(gram.shape[:-2], noise.shape[:-1])
-    nugget = gram.new_full((*batch, 1), smallest_nugget(gram.dtype))
+    largest = smallest_nugget(gram.dtype)  # Kept on the host, so only `info` is ever read.
+    nugget = gram.new_full((*batch, 1), largest)
     # A derivative along which the kernel is constant has no variance, and is coupled to nothing.
     variance = variance.where(variance > 0, 1.0)
     while True:
@@ -41,9 +42,10 @@ def gram_cholesky(gram: Tensor, noise: Tensor, variance: Tensor) -> tuple[Tensor
         factor, info = torch.linalg.cholesky_ex(matrix.mT, out=out)
         if not info.any():
             return factor, nugget
-        if nugget.max() > 1:  # Only NaN or overflow can be the cause now, so pass NaN on.
+        if largest > 1:  # Only NaN or overflow can be the cause now, so pass NaN on.
             return factor.masked_fill(info[..., None, None] != 0, torch.nan), nugget
-        nugget = nugget.where(info.unsqueeze(-1) == 0, nugget * NUGGET_GROWTH)
+        largest *= NUGGET_GROWTH
+        nugget = nugget.where(info.unsqueeze(-1) == 0, largest)
 
 
 def covariance_root(covariance: Tensor) -> Tensor:

@@ -1,10 +1,21 @@
+from contextlib import nullcontext
+
 import pytest
 import torch
 from torch.autograd import gradcheck, gradgradcheck
 from torch.testing import assert_close
 
+from botorch_deriv import sync_free
 from botorch_deriv.numerics.distances import gaussian_kernel, half_squared_distances
 from tests.examples import rand
+
+
+@pytest.fixture(autouse=True, params=["CPU", "CUDA", "CUDA in chunks"])
+def _path(request, monkeypatch):
+    if "chunks" in request.param:
+        monkeypatch.setattr("botorch_deriv.numerics.chunks.DEVICE_BYTES", 1)
+    with nullcontext() if request.param == "CPU" else sync_free():
+        yield
 
 
 @pytest.mark.parametrize("batches", [((), ()), ((2,), ()), ((), (2,)), ((2, 1), (3,))])

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from botorch_deriv.models.data.observations import Observations
 from botorch_deriv.numerics.chunks import concatenated, slices
-from botorch_deriv.numerics.distances import EXACT_MODE
+from botorch_deriv.numerics.distances import half_squared_distances
 
 
 def with_secants(data: Observations, first: int, scale: Tensor, separation: float) -> Observations:
@@ -27,16 +27,16 @@ def with_secants(data: Observations, first: int, scale: Tensor, separation: floa
     has_value, nearest = data.observed()[:, 0], []
     for part in slices(len(X) - first, 2 * len(X), X):
         own = order[first:][part]
-        distances = torch.cdist(U[own], U, compute_mode=EXACT_MODE)
+        halves = half_squared_distances(U[own], U)
         is_pair = (order < own.unsqueeze(-1)) & has_value & has_value[own, None]
-        nearest.append(distances.where(is_pair, torch.inf).min(-1))
-    distance, neighbour = concatenated(nearest)
-    is_close = (distance > 0) & (distance < separation)
+        nearest.append(halves.where(is_pair, torch.inf).min(-1))
+    half, neighbour = concatenated(nearest)
+    is_close = (half > 0) & (half < separation**2 / 2)
 
     new = data.since(first)
     if not is_close.any():
         return new
-    i, j, gap = order[first:][is_close], neighbour[is_close], distance[is_close].unsqueeze(-1)
+    i, j, gap = order[first:][is_close], neighbour[is_close], (2 * half[is_close, None]).sqrt()
     missing, directions = torch.full_like(gap, torch.nan), ((X[i] - X[j]) / gap).unsqueeze(-2)
     dY, dYvar = (Y[i] - Y[j]) / gap, (Yvar[i] + Yvar[j]) / gap.square()
     slopes = Observations(X[i].lerp(X[j], 0.5), missing, missing, dY, dYvar, directions)

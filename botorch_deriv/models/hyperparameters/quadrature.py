@@ -109,10 +109,9 @@ def _with_axes(entries: list[Entry], grid: Mapping[str, tuple[float, float, int]
 
 def _grid_nodes(space: Hyperparameters) -> tuple[Tensor, Tensor, list[int]]:
     """The nodes, their log density under the normal that the grid spans, and the grid's shape."""
-    ranges, like = [entry.range for entry in space.entries], space.like
+    (centres, spreads), like = space.ranges, space.like
     shape = [entry.range.count for entry in space.entries for _ in range(entry.size)]
     check_members("the number of nodes in grid", math.prod(shape), space.model._num_rows)
     axes = [torch.linspace(-1, 1, count, dtype=like.dtype, device=like.device) for count in shape]
     scores = torch.cartesian_prod(*axes).view(-1, len(axes))
-    centres, spreads = (space.each([getattr(r, n) for r in ranges]) for n in ("centre", "spread"))
     return centres + spreads * scores, -0.5 * scores.square().sum(-1), shape

@@ -3,6 +3,7 @@
 import math
 from copy import deepcopy
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from botorch.exceptions import UnsupportedError
@@ -91,7 +92,7 @@ class Entry:
         """The name by which the user reads the value, such as `covar_module.outputscale`."""
         return self.raw_name.replace("raw_", "").replace("noise_covar.", "")
 
-    @property
+    @cached_property
     def is_logarithmic(self) -> bool:
         return self.constraint is not None and bool(self.constraint.lower_bound.isfinite().all())
 
@@ -163,6 +164,12 @@ class Hyperparameters:
         pairs = zip(numbers, self.entries, strict=True)
         return self.like.new_tensor([number for number, e in pairs for _ in range(e.size)])
 
+    @cached_property
+    def ranges(self) -> tuple[Tensor, Tensor]:
+        """The centre and the spread of each coordinate's `Range`."""
+        ranges = [entry.range for entry in self.entries]
+        return self.each([r.centre for r in ranges]), self.each([r.spread for r in ranges])
+
     def ensemble(self, Z: Tensor) -> Ensemble:
         """An equally weighted ensemble with a member at each row of coordinates."""
         return Ensemble(self.model, self._raw_values(Z)[0])
@@ -192,8 +199,7 @@ class Hyperparameters:
                 total = total + subject.sum()
                 density = density + prior.log_prob(subject).reshape(len(Z), -1).sum(-1)
             (slopes,) = torch.autograd.grad(total, Z, create_graph=is_differentiated)
-        centres = self.each([entry.range.centre for entry in self.entries])
-        spreads = self.each([entry.range.spread for entry in self.entries])
+        centres, spreads = self.ranges
         default, has_prior = -0.5 * ((Z - centres) / spreads).square(), slopes != 0
         terms = slopes.where(has_prior, 1.0).abs().log().where(has_prior, default)
         return (density + terms.sum(-1)).masked_fill(is_outside, -math.inf)

@@ -15,7 +15,7 @@ from botorch_deriv.kernels.functionals import Functionals
 from botorch_deriv.kernels.radial import Radial
 from botorch_deriv.models.posterior.exact import ExactPosterior
 from botorch_deriv.models.solvers.base import Solver
-from botorch_deriv.numerics.distances import EXACT_MODE
+from botorch_deriv.numerics.distances import squared_distances
 
 # Maps a function's derivatives in each mean and in each variance to its `b x d` gradient.
 Pullback = Callable[[Tensor, Tensor], Tensor]
@@ -83,7 +83,7 @@ class SinglePoints:
         Autograd must be off. The pullback may be called only if `with_gradient` is set.
         """
         Y, C, m = (X - self.origin).mul_(self.gain), self.centres, self.num_gradients
-        total = torch.cdist(Y, C, compute_mode=EXACT_MODE).square_().mul_(0.5)
+        total = squared_distances(Y, C).mul_(0.5)
         psi = [each[0] for each in islice(self.kernel.outer(total), 1 + with_gradient + bool(m))]
         cross = psi[0]
         if m:

@@ -13,7 +13,7 @@ from botorch_deriv.kernels import ClosedForm
 from botorch_deriv.kernels.functionals import Functionals
 from botorch_deriv.kernels.matern import Matern
 from botorch_deriv.kernels.rbf import SquaredExponential
-from botorch_deriv.numerics.distances import EXACT_MODE
+from botorch_deriv.numerics.distances import squared_distances
 from botorch_deriv.numerics.known_gradients import with_gradients
 from botorch_deriv.numerics.linalg import gram_cholesky
 
@@ -50,7 +50,7 @@ def density_and_slopes(
     """
     X = X - X[0]
     scaled = X * kernel.rate.flatten()
-    total = torch.cdist(scaled, scaled, compute_mode=EXACT_MODE).square_().mul_(0.5)
+    total = squared_distances(scaled, scaled).mul_(0.5)
     gram, *slope = (each[0] for each in islice(kernel.outer(total), 1 + with_gradient))
     root, nugget = gram_cholesky(gram, noise, gram.diagonal())
     white = torch.linalg.solve_triangular(root, residual[:, None], upper=False)
