@@ -25,12 +25,14 @@ def main(command: list[str] | None = None) -> None:
     settings = Settings(
         arguments.device, dtype, arguments.quick, arguments.runs, arguments.first_seed
     )
-    name = "-".join([arguments.device.type, arguments.dtype, *["quick"] * arguments.quick])
+    threads = arguments.threads
+    marks = [f"{threads}-threads"] * (threads > 1) + ["quick"] * arguments.quick
+    name = "-".join([arguments.device.type, arguments.dtype, *marks])
     folder = arguments.out or Path("results", name)
     matplotlib.use("agg")
-    torch.set_num_threads(1)
+    torch.set_num_threads(threads)
     claim(folder, settings)
-    with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
+    with threadpool_limits(threads), warnings.catch_warnings(action="ignore"):
         for suite in arguments.suites or NAMES:
             _run(suite, settings, folder, arguments.only, arguments.again)
 
@@ -76,6 +78,7 @@ def _parse(command: list[str] | None) -> argparse.Namespace:
     add("suites", nargs="*", help=f"any of {', '.join(NAMES)}; the default is all")
     add("--device", default="cpu", help="cpu, cuda or cuda:N")
     add("--dtype", choices=("float64", "float32"), default="float64")
+    add("--threads", type=int, default=1, help="for torch and BLAS, ours and the peers' alike")
     add("--quick", action="store_true", help="tiny sizes, which only show that everything runs")
     add("--out", type=Path, help="the folder of results; the default is results/DEVICE-DTYPE")
     add("--runs", type=int, help="how many seeds, in place of each suite's own number")
@@ -90,6 +93,8 @@ def _parse(command: list[str] | None) -> argparse.Namespace:
         parser.error("--only takes a label and its values, as in --only seed=0,1.")
     if arguments.first_seed < 0 or (arguments.runs is not None and arguments.runs < 1):
         parser.error("--runs must be at least 1, and --first-seed at least 0.")
+    if arguments.threads < 1:
+        parser.error("--threads must be at least 1.")
     try:
         arguments.device = checked_device(arguments.device)
     except ValueError as error:

@@ -53,7 +53,19 @@ def test_results_from_other_settings_are_not_mixed(run):
         run("--dtype", "float32")
 
 
-@pytest.mark.parametrize("wrong", [["--device", "gpu"], ["--only", "seed"], ["--runs", "0"]])
+def test_the_threads_are_set_and_recorded(run, monkeypatch, request):
+    request.addfinalizer(lambda: torch.set_num_threads(1))
+    seen = []
+    monkeypatch.setattr("benchmarks.__main__._run", lambda *_: seen.append(torch.get_num_threads()))
+    run("--threads", "2")
+    assert seen == [2]
+    with pytest.raises(SystemExit, match="holds results from threads 2"):
+        run()
+
+
+@pytest.mark.parametrize(
+    "wrong", [["--device", "gpu"], ["--only", "seed"], ["--runs", "0"], ["--threads", "0"]]
+)
 def test_a_bad_option_is_named(wrong, run, capsys):
     with pytest.raises(SystemExit):
         run(*wrong)

@@ -19,6 +19,7 @@ NAMES = (
     "suggest",
     "knowledge_gradient",
     "fit",
+    "launches",
     "restarts",
     "batches",
     "scale",

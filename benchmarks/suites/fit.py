@@ -1,6 +1,7 @@
 """A fit against GPyTorch's `RBFKernelGrad`, and one likelihood against the bare algebra."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -18,6 +19,7 @@ from benchmarks.tables import Report, Tables, race
 from botorch_deriv import DerivGP
 
 ANY_DTYPE = True
+Mean = Callable[[Tensor], Tensor]
 
 
 class StockGradientGP(ExactGP, GPyTorchModel):
@@ -35,12 +37,21 @@ class StockGradientGP(ExactGP, GPyTorchModel):
         return MultitaskMultivariateNormal(self.mean_module(X), self.covar_module(X))
 
 
-def fit_ours(X: Tensor, Y: Tensor, dY: Tensor) -> DerivGP:
-    return fitted(DerivGP(X, Y, train_dY=dY))
+def fit_ours(X: Tensor, Y: Tensor, dY: Tensor) -> Mean:
+    model = fitted(DerivGP(X, Y, train_dY=dY))
+    return lambda test: model.posterior(test).mean
 
 
-def fit_stock(X: Tensor, Y: Tensor, dY: Tensor) -> StockGradientGP:
-    return fitted(StockGradientGP(X, torch.cat([Y - Y.mean(), dY], -1) / Y.std()))
+def fit_stock(X: Tensor, Y: Tensor, dY: Tensor, standardised: bool) -> Mean:
+    offset, scale = (Y.mean(), Y.std()) if standardised else (0, 1)
+    model = fitted(StockGradientGP(X, torch.cat([Y - offset, dY], -1) / scale))
+    return lambda test: offset + scale * model(test).mean[:, :1]
+
+
+PEERS = {
+    "standardised": partial(fit_stock, standardised=True),
+    "raw": partial(fit_stock, standardised=False),
+}
 
 
 def cases(settings: Settings) -> Iterator[Case]:
@@ -49,15 +60,22 @@ def cases(settings: Settings) -> Iterator[Case]:
     yield from grid(likelihood, data=["gradients", "values"], rows=rows)
 
 
-def fit(settings: Settings, n: int, seed: int) -> Row:
+def fit(settings: Settings, n: int, seed: int) -> list[Row]:
     """The quality is the peer's error over ours, at 1,000 other points."""
-    (X, Y, dY), (test, truth, _) = hartmann(n, seed, settings), hartmann(1000, 2**20, settings)
-    (ours, our_time), (stock, stock_time) = (timed(f, X, Y, dY) for f in (fit_ours, fit_stock))
-    with torch.no_grad():
-        stock_mean = torch.cat([stock(part).mean[:, :1] for part in test.split(100)])
-        means = (ours.posterior(test).mean, Y.mean() + Y.std() * stock_mean)
-    our_error, stock_error = ((mean - truth).norm().item() for mean in means)
-    return {"ours": our_time, "peer": stock_time, "quality": stock_error / our_error}
+    data, (test, truth, _) = hartmann(n, seed, settings), hartmann(1000, 2**20, settings)
+
+    def time_and_error(method: Callable[..., Mean]) -> tuple[float, float]:
+        mean, seconds = timed(method, *data)
+        with torch.no_grad():
+            return seconds, (torch.cat([*map(mean, test.split(100))]) - truth).norm().item()
+
+    our_time, our_error = time_and_error(fit_ours)
+    peers = {name: time_and_error(method) for name, method in PEERS.items()}
+    peers["the faster on each data set"] = min(peers.values())
+    return [
+        {"values": name, "ours": our_time, "peer": seconds, "quality": error / our_error}
+        for name, (seconds, error) in peers.items()
+    ]
 
 
 def likelihood(settings: Settings, data: str, rows: int) -> Row:
@@ -75,6 +93,6 @@ def likelihood(settings: Settings, data: str, rows: int) -> Row:
 
 
 def report(tables: Tables, folder: Path) -> Report:
-    yield "Against RBFKernelGrad", race(tables["fit"], ["n"])
+    yield "Against RBFKernelGrad", race(tables["fit"], ["n", "values"])
     times = tables["likelihood"].set_index(["data", "rows"])
     yield "Milliseconds for a likelihood", (1e3 * times).assign(ratio=times["ours"] / times["bare"])
