@@ -14,7 +14,7 @@ from botorch_deriv.tuning.space.box import Space
 from botorch_deriv.tuning.surrogate import outliers
 from botorch_deriv.tuning.surrogate.fit import Surrogate, fit_surrogate
 from botorch_deriv.tuning.surrogate.regression import Regression, fit_regressions
-from botorch_deriv.tuning.surrogate.warping import Scale
+from botorch_deriv.tuning.surrogate.warping import Scale, Warp
 from botorch_deriv.tuning.table import Table
 from tests.tuning.objectives import UNIT_SQUARE, off_centre
 
@@ -42,12 +42,14 @@ def test_a_minimum_between_the_data_stands_if_it_is_well_known():
     assert noisy_answer(LINE, fit)[0] == pytest.approx(0.5, abs=1e-3)
 
 
+@pytest.mark.parametrize("warp", Warp)
 @pytest.mark.parametrize("knee", [None, 0.05, 30.0])
-def test_a_scale_maps_values_slopes_and_moments(knee):
-    scale, grid = Scale(-3.0, 20.0, knee), np.linspace(-3.9, 7000, 2_000_001)
+def test_a_scale_maps_values_slopes_and_moments(knee, warp):
+    scale, mean = Scale(-3.0, 20.0, knee, warp), 1.2 * warp
+    grid = np.sort(7 + warp * np.linspace(-10.9, 7000, 2_000_001))
     z = norm.ppf((np.arange(1000) + 0.5) / 1000)
-    y = np.interp(1.2 + 0.2 * z[:, None] + 0.15 * z, scale.modelled(grid), grid).mean(-1)
-    assert scale.expected(1.2, 0.2, 0.15) == pytest.approx((y.mean(), y.std()), rel=2e-3)
+    y = np.interp(mean + 0.2 * z[:, None] + 0.15 * z, scale.modelled(grid), grid).mean(-1)
+    assert scale.expected(mean, 0.2, 0.15) == pytest.approx((y.mean(), y.std()), rel=2e-3)
     ends = scale.modelled(np.array([4 - 1e-6, 4 + 1e-6]))
     assert scale.stretch(ends.mean()) == pytest.approx(np.diff(ends)[0] / 2e-6, rel=1e-6)
 

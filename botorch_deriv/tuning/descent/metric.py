@@ -1,4 +1,4 @@
-"""A descent's estimate of the Hessian, by BFGS, as a multiple of the identity plus a low rank."""
+"""A descent's estimate of the Hessian, by BFGS, as a diagonal plus a low rank."""
 
 from dataclasses import dataclass
 
@@ -12,11 +12,15 @@ _RECENT, _ROUNDS = 4, 3
 
 @dataclass(frozen=True)
 class Metric:
-    """B, with these `curvatures` along `d x r` orthonormal `axes`, and `rest` across them."""
+    """`S B S`, for the diagonal S of `scales`.
+
+    B has these `curvatures` along `d x r` orthonormal `axes`, and `rest` across them.
+    """
 
     axes: Array
     curvatures: Array
     rest: float
+    scales: Array | float = 1.0
 
     @staticmethod
     def of(moves: Array, changes: Array) -> "Metric":
@@ -25,7 +29,12 @@ class Metric:
         The updates start from a recent move's curvature, as in L-BFGS. Taking it as `‖y‖ / ‖s‖`
         keeps it positive. The least of a few is used, since BFGS mends a curvature that is too low
         far sooner than one that is too high.
+
+        BFGS learns one direction a step, so inputs of unequal sensitivity would cost it d steps.
+        The same ratio, taken for each input alone, evens them out first.
         """
+        scales = (_shares(changes) / _shares(moves)) ** 0.25
+        moves, changes = moves * scales, changes / scales
         lengths = np.linalg.norm(moves, axis=-1, keepdims=True)
         moves, changes = moves / lengths, changes / lengths
         sizes = np.linalg.norm(changes[-_RECENT:], axis=-1)
@@ -37,15 +46,24 @@ class Metric:
             if s @ y > _LEAST_COSINE * np.linalg.norm(y) and s @ image > 0:
                 B += np.outer(y, y) / (s @ y) - np.outer(image, image) / (s @ image)
         curvatures, rotation = np.linalg.eigh(B)
-        return Metric(
-            basis @ rotation, curvatures.clip(curvatures[-1] / _WIDEST_RATIO), float(rest)
-        )
+        curvatures = curvatures.clip(curvatures[-1] / _WIDEST_RATIO)
+        return Metric(basis @ rotation, curvatures, float(rest), scales)
 
-    def times(self, rows: Array, power: float) -> Array:
-        """`rows @ B^power`."""
-        along = rows @ self.axes
-        across = rows - along @ self.axes.T if len(self.curvatures) < len(self.axes) else 0
-        return (along * self.curvatures**power) @ self.axes.T + self.rest**power * across
+    def whitened(self, moves: Array) -> Array:
+        """Moves in the coordinates where the Hessian is the identity."""
+        return self._times(moves * self.scales, 0.5)
+
+    def whitened_slopes(self, gradients: Array) -> Array:
+        """Gradients with respect to those coordinates."""
+        return self._times(gradients / self.scales, -0.5)
+
+    def plain_slopes(self, slopes: Array) -> Array:
+        """The inverse of `whitened_slopes`."""
+        return self._times(slopes, 0.5) * self.scales
+
+    def solve(self, gradients: Array) -> Array:
+        """The moves that would change the gradient by so much."""
+        return self._times(gradients / self.scales, -1) / self.scales
 
     def newton_step(self, gradient: Array, box: Array) -> Array:
         """Nearly the quadratic's minimum in a `2 x d` box about 0, by a few active-set steps.
@@ -53,9 +71,9 @@ class Metric:
         Clipping the free minimum instead would run up the walls of a narrow valley.
         """
         step, is_held = np.zeros_like(gradient), np.equal(np.where(gradient > 0, *box), 0)
-        free = self.times(-gradient, -1)
+        free = self.solve(-gradient)
         for _ in range(_ROUNDS):
-            columns = self.times(np.eye(len(step))[is_held], -1)
+            columns = self.solve(np.eye(len(step))[is_held])
             forces = np.linalg.lstsq(columns[:, is_held], (step - free)[is_held], rcond=1e-15)[0]
             move = np.where(is_held, 0, free + forces @ columns - step)
             with np.errstate(divide="ignore", invalid="ignore"):
@@ -67,3 +85,16 @@ class Metric:
             if share == 1:
                 break
         return step
+
+    def _times(self, rows: Array, power: float) -> Array:
+        """`rows @ B^power`."""
+        along = rows @ self.axes
+        across = rows - along @ self.axes.T if len(self.curvatures) < len(self.axes) else 0
+        return (along * self.curvatures**power) @ self.axes.T + self.rest**power * across
+
+
+def _shares(rows: Array) -> Array:
+    """Each input's share of each row's squared length, summed, with one even row as a prior."""
+    squares = rows**2
+    totals = squares.sum(-1, keepdims=True)
+    return 1 / rows.shape[-1] + (squares / np.where(totals > 0, totals, 1)).sum(0)

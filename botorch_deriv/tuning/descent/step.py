@@ -43,7 +43,7 @@ def next_point(descent: Descent, table: Table, region: KnownRegion | None) -> Ar
         return point.clip(0, 1) if region is None else region.nearest(point[None])[0]
     start = metric.newton_step(lagrangian.gradient(centre), box)
     if not start.any():  # Bounds have blocked every round.
-        start = metric.times(descent.downhill()[axes] / lagrangian.unit, -1).clip(*box)
+        start = metric.solve(descent.downhill()[axes] / lagrangian.unit).clip(*box)
     point[axes] += _minimum(model, metric, start, box)
     return point.clip(0, 1)
 
@@ -66,24 +66,24 @@ def _model(
     centre, axes = descent.centre, descent.axes
     ends = {p.number: p for step in steps for p in (step.start, step.end) if p is not centre}
     points = [centre, *ends.values()]
-    Z = metric.times(np.array([(p.u - centre.u)[axes] for p in points]), 0.5)
+    Z = metric.whitened(np.array([(p.u - centre.u)[axes] for p in points]))
     distances = np.linalg.norm(Z, axis=-1) * [not steps or p is not steps[-1].end for p in points]
     nearest = distances.argsort(kind="stable")[:_POINTS]
     rows = zip(*(lagrangian.with_margins(points[i]) for i in nearest), strict=True)
     values, gradients = (np.stack(each, 1) for each in rows)
-    return LocalModel(Z[nearest], values - values[:, :1], metric.times(gradients, -0.5))
+    return LocalModel(Z[nearest], values - values[:, :1], metric.whitened_slopes(gradients))
 
 
 def _minimum(model: LocalModel, metric: Metric, start: Array, box: Array) -> Array:
     """The move within the `2 x d` box that the model likes best, searched from `start`."""
     level = model(0 * start)[0][0]
-    length, gain = 0.3 * np.linalg.norm(start), abs(model.slopes[0] @ metric.times(start, 0.5))
+    length, gain = 0.3 * np.linalg.norm(start), abs(model.slopes[0] @ metric.whitened(start))
     if not (length > 0 and gain > 0):
         return start
 
     def scaled(v: Array) -> tuple[float, Array]:
-        (value,), (gradient,) = model(metric.times(length * v, 0.5))
-        return (value - level) / gain, metric.times(gradient, 0.5) * (length / gain)
+        (value,), (gradient,) = model(metric.whitened(length * v))
+        return (value - level) / gain, metric.plain_slopes(gradient) * (length / gain)
 
     trials = (share * start / length for share in (1, 0.3, 0.1, 0.01))
     first = next((v for v in trials if scaled(v)[0] < 0), 0 * start)

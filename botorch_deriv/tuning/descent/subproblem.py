@@ -78,9 +78,9 @@ def _scaled_models(
 
     @lru_cache(maxsize=1)  # SLSQP asks for each part in turn.
     def at(move: bytes) -> tuple[Array, Array]:
-        values, gradients = model(z := metric.times(np.frombuffer(move), 0.5))
+        values, gradients = model(z := metric.whitened(np.frombuffer(move)))
         values[1:] += centre.margins[:modelled]
-        gradients = metric.times(gradients, 0.5)
+        gradients = metric.plain_slopes(gradients)
         if region is not None:
             U = centre.u[None].copy()
             U[0, axes] += np.frombuffer(move)
@@ -90,7 +90,7 @@ def _scaled_models(
         values[0] += multipliers @ (values[1:] - centre.margins)
         gradients[0] += multipliers @ gradients[1:]
         values[1 : 1 + modelled] -= caution * (z @ z)
-        gradients[1 : 1 + modelled] -= np.outer(2 * caution, metric.times(z, 0.5))
+        gradients[1 : 1 + modelled] -= np.outer(2 * caution, metric.plain_slopes(z))
         return values / (length * slopes), gradients / slopes[:, None]
 
     return lambda v: at((length * v).tobytes())

@@ -30,6 +30,7 @@ from botorch_deriv.models.solvers.choice import solver_for
 from botorch_deriv.models.solvers.radial_values import density_and_slopes
 from botorch_deriv.numerics.device import making_on, on_host
 from botorch_deriv.tuning.arrays import Array
+from botorch_deriv.tuning.surrogate.warping import Warp
 
 Parameters = dict[str, Array]  # Raw values, by their names in the `DerivGP`.
 Terms = tuple[type[Kernel], ...]  # The families of kernel that are added together.
@@ -39,6 +40,8 @@ _NOISE = "likelihood.noise_covar.raw_noise"
 _LEVEL, _DEVIATION = "gradient_likelihood.level", "gradient_likelihood.deviation"
 # The knee's prior is centred this far, in logs, below the one that puts the median in the middle.
 _KNEE_BELOW, _KNEE_SPREAD = 1.0, 2.0
+# A run crowds its best well, so a median far from the top is no evidence against a plain.
+_LARGEST_MEDIAN = {Warp.PEAKS: 1 - 1e-6, Warp.WELLS: 0.5}
 # The prior medians of the noise variances, in standardised values and in their slopes.
 _NO_RIPPLES, _RIPPLES = (defaults.VALUE_NOISE, defaults.GRADIENT_NOISE), (0.01, 30.0)
 _ROOT_2PI = math.sqrt(2 * math.pi)
@@ -91,7 +94,7 @@ class Evidence:
     Args:
         data: Points of the unit cube, with no missing value. Noise is learned where not known.
         rows: `data.rows()`, which the candidates share.
-        is_warped: Whether the GP is of `log(1 + y / knee)`, with a learned knee, for y in [0, 1].
+        warp: The logarithm of y in [0, 1] that the GP is of, if any. Its knee is learned.
         is_exact: Whether the values have no noise.
         has_ripples: Whether the priors expect fine ripples, which swamp the slopes and pass for
             noise. The GP is then of the trend beneath them.
@@ -105,11 +108,11 @@ class Evidence:
         data: Observations,
         rows: Rows,
         terms: Terms,
-        is_warped: bool = False,
+        warp: Warp | None = None,
         is_exact: bool = False,
         has_ripples: bool = False,
     ) -> None:
-        self._data, self._terms, self._rows = data, terms, rows
+        self._data, self._terms, self._rows, self.warp = data, terms, rows, warp
         points, columns = rows.places.cpu().numpy()
         self._y, self._targets = on_host(data.Y[:, 0]), on_host(rows.targets)
         self._points, self._is_value = points, columns == 0
@@ -130,8 +133,8 @@ class Evidence:
             parts[lengths] = _Part(
                 d, median, defaults.LEVEL_SPREAD, defaults.LENGTH_FLOOR, is_pooled=True
             )
-        if is_warped:
-            median = min(float(np.median(self._y)), 1 - 1e-6)
+        if warp is not None:
+            median = min(float(np.median(warp.distance(self._y))), _LARGEST_MEDIAN[warp])
             parts[KNEE] = _Part(1, median / (1 - median) / math.exp(_KNEE_BELOW), _KNEE_SPREAD)
         else:
             self._spread = outcome_moments(data.Y, data, torch.ones_like(data.X[:1]))[1].item()
@@ -182,10 +185,10 @@ class Evidence:
         """The GP itself. If there is a knee, its training values are the warped ones."""
         X, Y, dY = self._data.X, self._data.Y, self._data.dY
         Yvar, dYvar = self._data.Yvar, self._data.dYvar
-        if KNEE in parameters:
-            knee = math.exp(parameters[KNEE].item())
-            Yvar, dYvar = Yvar / (knee + Y).square(), dYvar / (knee + Y).square()
-            Y, dY = (Y / knee).log1p(), dY / (knee + Y)
+        if (warp := self.warp) is not None:
+            knee, distances = math.exp(parameters[KNEE].item()), warp.distance(Y)
+            Y, divisors = warp * (distances / knee).log1p(), knee + distances
+            dY, Yvar, dYvar = dY / divisors, Yvar / divisors.square(), dYvar / divisors.square()
         with making_on(X.device):
             kernels = [
                 defaults.default_kernel(X.shape[-1], torch.Size(), t, True, _MEDIAN_LENGTHS.get(t))
@@ -254,19 +257,20 @@ class Evidence:
 
     def _scaled(self, vector: Array) -> _Scaled:
         y, points = self._y, self._points
-        if KNEE not in self._parts:
+        if (warp := self.warp) is None:
             residual = (self._targets - self._is_value * y.max()) / self._spread
             return _Scaled(residual, -self.num_rows * math.log(self._spread), self._spread)
         # A name that begins with "d_" is a derivative in the log knee.
-        knee, worst = np.exp(vector[-1]), y.argmax()
-        logs, d_logs = np.log1p(y / knee), -y / (knee + y)
+        knee, worst, distances = np.exp(vector[-1]), y.argmax(), warp.distance(y)
+        logs, d_logs = warp * np.log1p(distances / knee), -warp * distances / (knee + distances)
         centred = logs - logs.mean()
         squares = centred @ centred
         spread, d_log_spread = np.sqrt(squares / (len(y) - 1)), centred @ d_logs / squares
         values = (logs - logs[worst]) / spread
         d_values = (d_logs - d_logs[worst]) / spread - values * d_log_spread
         # The chain rule divides each slope by this, and the change of variables each density.
-        divisor, d_log_divisor = ((knee + y) * spread)[points], (1 + d_logs + d_log_spread)[points]
+        divisor = ((knee + distances) * spread)[points]
+        d_log_divisor = (knee / (knee + distances) + d_log_spread)[points]
         residual = np.where(self._is_value, values[points], self._targets / divisor)
         d_residual = np.where(self._is_value, d_values[points], -residual * d_log_divisor)
         log_jacobian, d_log_jacobian = -np.log(divisor).sum(), -d_log_divisor.sum()

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from gpytorch.kernels import MaternKernel, RBFKernel
+from torch import Tensor
 
 from botorch_deriv.kernels.main_effects import _MainEffectsKernel
 from botorch_deriv.models.data.observations import Observations, Rows
@@ -17,7 +18,7 @@ from botorch_deriv.tuning.surrogate.evidence import KNEE, Evidence, Parameters, 
 from botorch_deriv.tuning.surrogate.hyperparameters import fit_map, log_joint, maximized
 from botorch_deriv.tuning.surrogate.thinning import capacity, representatives
 from botorch_deriv.tuning.surrogate.uneven_noise import UnevenNoiseGP
-from botorch_deriv.tuning.surrogate.warping import Scale
+from botorch_deriv.tuning.surrogate.warping import Scale, Warp
 from botorch_deriv.tuning.table import Table
 
 # Past this many pairs of points times inputs, main effects would be most of a fit's cost.
@@ -38,15 +39,15 @@ class _Scaled(NamedTuple):
 
 class _Family(NamedTuple):
     terms: Terms
-    is_warped: bool
+    warp: Warp | None = None
     has_ripples: bool = False
 
 
-_SMOOTH, _SMOOTH_LOG = _Family((RBFKernel,), False), _Family((RBFKernel,), True)
-_ROUGH_LOG = _Family((MaternKernel,), True)
-_TREND = _Family((RBFKernel,), False, has_ripples=True)
+_SMOOTH, _SMOOTH_LOG = _Family((RBFKernel,)), _Family((RBFKernel,), Warp.PEAKS)
+_ROUGH_LOG, _WELLS = _Family((MaternKernel,), Warp.PEAKS), _Family((MaternKernel,), Warp.WELLS)
+_TREND = _Family((RBFKernel,), has_ripples=True)
 # Additive main effects average the noise out far sooner.
-_ROUGH_WITH_EFFECTS = _Family((MaternKernel, _MainEffectsKernel), False)
+_ROUGH_WITH_EFFECTS = _Family((MaternKernel, _MainEffectsKernel))
 
 
 @dataclass(frozen=True)
@@ -74,9 +75,7 @@ class _Fit:
     evidence: float
 
     def built(self) -> Regression:
-        knee = math.exp(self.parameters[KNEE].item()) if KNEE in self.parameters else None
-        model = self.function.model(self.parameters)
-        return Regression(model, replace(self.scale, knee=knee), self.evidence)
+        return Regression(self.function.model(self.parameters), self.scale, self.evidence)
 
 
 def fit_regressions(
@@ -110,6 +109,10 @@ def _from_priors(table: Table, device: torch.device, is_noisy: bool) -> list[_Fi
     fits = [_fit(family, scaled) for family in families]
     if not is_noisy or fits[1].evidence > fits[0].evidence:
         fits.append(_fit(_ROUGH_LOG, scaled))
+    # A knee beyond all the values says that there are no peaks, so there may be wells. With noise
+    # that logarithm would only magnify the noise on the plain.
+    if not is_noisy and (fits[-1].scale.knee or 0) > 1:
+        fits.append(_fit(_WELLS, scaled))
     if not is_noisy and np.isfinite(table.slopes).any():
         fits.append(_fit(_TREND, scaled))
     return fits
@@ -177,15 +180,26 @@ def _scaled(table: Table, device: torch.device) -> _Scaled:
 
 
 def _fit(family: _Family, scaled: _Scaled, start: Parameters | None = None) -> _Fit:
-    """Fit from a start, or from the priors. If most values tie lowest, they are not warped."""
+    """Fit from a start, or from the priors."""
     data, rows, scale = scaled
     n, d = data.X.shape
     terms = family.terms[:1] if d == 1 or n * n * d > _MAX_LAGS_OF_EFFECTS else family.terms
-    is_warped = family.is_warped and bool(data.Y.quantile(0.5) > 1e-100)
-    function = Evidence(data, rows, terms, is_warped, has_ripples=family.has_ripples)
+    warp = None if family.warp is None or _has_ties(data.Y, family.warp) else family.warp
+    function = Evidence(data, rows, terms, warp, has_ripples=family.has_ripples)
     value, parameters = maximized(function, start or {}, is_warm=start is not None)
     evidence = value - function.num_rows * math.log(scale.span)
+    if warp is not None:
+        scale = replace(scale, knee=math.exp(parameters[KNEE].item()), warp=warp)
     return _Fit(family, function, parameters, scale, evidence)
+
+
+def _has_ties(Y: Tensor, warp: Warp) -> bool:
+    """Whether so many values tie where the warp magnifies that its likelihood has no bound.
+
+    A few tie lowest whenever a run converges. Two that tie highest are a penalty or a plateau.
+    """
+    ties = int((warp.distance(Y) <= 1e-100).sum())
+    return ties > (len(Y) / 2 if warp is Warp.PEAKS else 1)
 
 
 def _with_uneven_noise(fit: Regression, table: Table) -> Regression:

@@ -17,24 +17,36 @@ def secants(seed, k, d):
 def test_it_is_scipys_bfgs_and_its_powers_compose(seed, k, d):
     moves, changes = secants(seed, k, d)
     metric, identity = Metric.of(moves, changes), np.eye(d)
-    inverse = LbfgsInvHessProduct(moves, changes / metric.rest).todense() / metric.rest
-    assert metric.times(identity, -1) == pytest.approx(inverse, abs=1e-9)
-    assert metric.times(metric.times(moves[-1], 0.5), 0.5) == pytest.approx(changes[-1], abs=1e-8)
+    roots = metric.scales * metric.rest**0.5  # SciPy's updates start from the identity.
+    inverse = LbfgsInvHessProduct(moves * roots, changes / roots).todense() / np.outer(roots, roots)
+    assert metric.solve(identity) == pytest.approx(inverse, abs=1e-9)
+    assert metric.plain_slopes(metric.whitened(moves[-1])) == pytest.approx(changes[-1], abs=1e-8)
+    assert metric.whitened_slopes(changes) @ metric.whitened(moves).T == pytest.approx(
+        changes @ moves.T, abs=1e-8
+    )
+
+
+def test_a_few_moves_reveal_the_sensitivity_of_many_inputs():
+    curvatures = np.geomspace(1, 100, 300)
+    moves = np.random.default_rng(0).normal(size=(10, 300)) / curvatures**0.5
+    metric = Metric.of(moves, moves * curvatures)
+    ratios = np.linalg.eigvals(metric.solve(np.diag(curvatures))).real
+    assert ratios.max() / ratios.min() < 10
 
 
 def test_a_concave_move_leaves_it_positive():
     moves, changes = secants(0, 3, 5)
     changes[1:] *= -1
-    assert np.linalg.eigvalsh(Metric.of(moves, changes).times(np.eye(5), 1)).min() > 0
+    assert np.linalg.eigvalsh(Metric.of(moves, changes).solve(np.eye(5))).min() > 0
 
 
 @given(st.integers(0, 10**6), st.integers(1, 12), st.floats(0.01, 10))
 def test_a_newton_step_is_feasible_and_downhill_and_exact_if_nothing_binds(seed, d, radius):
     metric, gradient = Metric.of(*secants(seed, 4, d)), np.random.default_rng(seed).normal(size=d)
-    box, root = radius * np.outer([-1, 1], np.ones(d)), metric.times(np.eye(d), 0.5)
+    box, root = radius * np.outer([-1, 1], np.ones(d)), metric.whitened(np.eye(d)).T
     step = metric.newton_step(gradient, box)
     assert (np.abs(step) <= radius * (1 + 1e-12)).all()
-    assert step @ (gradient + metric.times(step, 1) / 2) < 0
-    exact = lsq_linear(root, -metric.times(gradient, -0.5), box, method="bvls")
+    assert step @ gradient + np.sum((root @ step) ** 2) / 2 < 0
+    exact = lsq_linear(root, -metric.whitened_slopes(gradient), box, method="bvls")
     if not exact.active_mask.any():
         assert step == pytest.approx(exact.x, abs=1e-9)

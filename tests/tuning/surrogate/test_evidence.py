@@ -10,6 +10,7 @@ from botorch_deriv.kernels.main_effects import _MainEffectsKernel
 from botorch_deriv.models.data.observations import Observations
 from botorch_deriv.tuning.surrogate.evidence import KNEE, Evidence, raw_parameters
 from botorch_deriv.tuning.surrogate.hyperparameters import log_joint, maximized
+from botorch_deriv.tuning.surrogate.warping import Warp
 from tests.examples import rand, randn
 from tests.oracles.sampling import central_difference
 
@@ -49,7 +50,7 @@ def test_it_is_the_built_models_log_joint(kind, terms):
     assert again(again.vector(raw_parameters(model)))[0] == pytest.approx(evidence(vector)[0])
 
 
-@pytest.mark.parametrize("settings", [{}, {"is_warped": True}, {"is_exact": True}])
+@pytest.mark.parametrize("settings", [{}, {"is_exact": True}, *({"warp": each} for each in Warp)])
 @pytest.mark.parametrize("terms", TERMS)
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_gradient_matches_differences(kind, terms, settings):
@@ -59,17 +60,23 @@ def test_the_gradient_matches_differences(kind, terms, settings):
     assert evidence(vector)[1] == pytest.approx(expected, rel=1e-5, abs=1e-5)
 
 
-def test_the_warped_density_is_a_change_of_variables():
+@pytest.mark.parametrize("warp", Warp)
+def test_the_warped_density_is_a_change_of_variables(warp):
     X, data = rand(3, 1), rand(6)
-    evidence = evidence_of(X, data[:3, None], data[3:, None], is_warped=True)
+    data[:3] = 0.4 * data[:3] + (0.6 if warp is Warp.WELLS else 0)
+    evidence = evidence_of(X, data[:3, None], data[3:, None], warp=warp)
     vector = evidence.vector({})
     parameters = evidence.parameters(vector)
     model, knee = evidence.model(parameters), np.exp(parameters[KNEE].item())
-    logs = (data[:3] / knee).log1p()
+
+    def warped(y):
+        return (knee + y).log() if warp is Warp.PEAKS else -(1 + knee - y).log()
+
+    logs = warped(data[:3])
 
     def on_scale(data):
-        values = ((data[:3] / knee).log1p() - logs.max()) / logs.std()
-        slopes = central_difference(lambda y: (y / knee).log1p().sum(), data[:3].detach())
+        values = (warped(data[:3]) - logs.max()) / logs.std()
+        slopes = central_difference(lambda y: warped(y).sum(), data[:3].detach())
         return torch.cat([values, slopes * data[3:] / logs.std()])
 
     # The slopes' dependence on the values is below the Jacobian's diagonal.
@@ -86,7 +93,7 @@ def test_the_warped_density_is_a_change_of_variables():
 
 
 def test_a_fit_reports_where_it_ended_and_a_good_start_stands():
-    evidence, _ = example("gradients", TERMS[1], is_warped=True)
+    evidence, _ = example("gradients", TERMS[1], warp=Warp.PEAKS)
     value, parameters = maximized(evidence, {})
     assert value == evidence(evidence.vector(parameters))[0] > evidence(evidence.vector({}))[0]
     assert maximized(evidence, parameters, is_warm=True)[0] == value

@@ -7,6 +7,7 @@ from botorch_deriv import DerivGP, fit_mcmc
 from botorch_deriv.models.hyperparameters.defaults import default_kernel
 from botorch_deriv.models.hyperparameters.space import Hyperparameters
 from botorch_deriv.tuning.surrogate import hyperparameters, predictions, regression
+from botorch_deriv.tuning.surrogate.warping import Warp
 from botorch_deriv.tuning.table import Table
 from tests.examples import gradient_gp, rand, randn, wave
 
@@ -24,6 +25,23 @@ def test_the_kernel_is_smooth_only_where_that_fits_better():
     kinked = model_of(lambda U: (U - 0.4).abs().sum(-1), n=40)
     names = [type(model.covar_module.base_kernel).__name__ for model in (smooth, kinked)]
     assert names == ["RBFKernel", "MaternKernel"]
+
+
+def well_of(U, floor=0.0):
+    y = -1 / (0.01 + (U - 0.3).square().sum(-1))
+    table = Table(U.numpy(), y.clamp_max(-floor).numpy(), np.full(U.shape, np.nan), None)
+    return regression.fit_regressions(table, torch.device("cpu"), is_noisy=False)[0]
+
+
+def test_a_narrow_well_is_located_from_the_plain_around_it():
+    U, test = rand(60, 3), rand(5000, 3)
+    fit = well_of(U[(U - 0.3).norm(dim=-1) > 0.2])
+    assert fit.scale.warp is Warp.WELLS
+    assert (test[predictions.mean_at(fit.model, test).argmin()] - 0.3).norm() < 0.1
+
+
+def test_an_exact_plateau_is_not_magnified():
+    assert well_of(rand(60, 3), floor=3.0).scale.warp is not Warp.WELLS
 
 
 def noisy_model_of(U, y):

@@ -11,6 +11,7 @@ from botorch_deriv import Integer, Optimizer
 from botorch_deriv.tuning.surrogate.evidence import KNEE, Evidence
 from botorch_deriv.tuning.surrogate.fit import fit_surrogate
 from botorch_deriv.tuning.surrogate.regression import _scaled
+from botorch_deriv.tuning.surrogate.warping import Warp
 from botorch_deriv.tuning.table import Table
 from tests.tuning.objectives import UNIT_SQUARE
 
@@ -27,17 +28,17 @@ def table_of(kind, unit=1.0):
     return Table(U, unit * y, unit * slopes, None, unit * y_std, unit * stds)
 
 
-@pytest.mark.parametrize("is_warped", [False, True])
+@pytest.mark.parametrize("warp", [None, *Warp])
 @pytest.mark.parametrize("kind", ["all", "mixed", "values"])
-def test_the_evidence_is_its_models_and_has_the_right_gradient(kind, is_warped):
+def test_the_evidence_is_its_models_and_has_the_right_gradient(kind, warp):
     data, rows, _ = _scaled(table_of(kind), CPU)
-    evidence = Evidence(data, rows, (RBFKernel,), is_warped)
+    evidence = Evidence(data, rows, (RBFKernel,), warp)
     vector = evidence.vector({})
     steps = 1e-5 * np.eye(len(vector))
     differences = [(evidence(vector + h)[0] - evidence(vector - h)[0]) / 2e-5 for h in steps]
     assert evidence(vector)[1] == pytest.approx(differences, rel=1e-4, abs=1e-5)
     model = evidence.model(parameters := evidence.parameters(vector))
-    divisors = math.exp(parameters[KNEE].item()) + data.Y if is_warped else torch.ones_like(data.Y)
+    divisors = math.exp(parameters[KNEE].item()) + warp.distance(data.Y) if warp else data.Y**0
     jacobian = -(divisors * model._units.y_scale)[rows.places[0]].log().sum()
     expected = (model._log_likelihood() + jacobian).item()
     assert evidence.log_likelihood(vector) == pytest.approx(expected, rel=1e-6)
