@@ -1,5 +1,6 @@
 """An exact GP on any mix of values and derivatives."""
 
+from collections.abc import Callable
 from copy import deepcopy
 from numbers import Real
 from typing import Any, Self
@@ -20,6 +21,7 @@ from gpytorch.mlls import ExactMarginalLogLikelihood, MarginalLogLikelihood
 from torch import Tensor
 
 from botorch_deriv.kernels import require_derivatives
+from botorch_deriv.models.data.neighbourhoods import neighbourhoods
 from botorch_deriv.models.data.noise import as_noisy_as, row_noise
 from botorch_deriv.models.data.observations import Observations, Rows
 from botorch_deriv.models.data.secants import with_secants
@@ -286,13 +288,26 @@ class DerivGP(RawDataGP, FantasizeMixin):
         if self._has_a_distant_mean():
             try:
                 self._ordinary_kriging = True
-                fit_map(mll, self._num_rows, **kwargs)
+                fit_map(mll, self._num_rows, self._rough_loss(), **kwargs)
                 shift = self._posterior().estimated_constant()[0].view(())
             finally:
                 self._ordinary_kriging = False
             self.mean_module.constant = self.mean_module.constant.detach() + shift
             mll.train()
-        return fit_map(mll, self._num_rows, **kwargs)
+        return fit_map(mll, self._num_rows, self._rough_loss(), **kwargs)
+
+    def _rough_loss(self) -> Callable[[], Tensor] | None:
+        """The loss if the data's `neighbourhoods` were independent: a composite likelihood."""
+        groups = None if self.batch_shape else neighbourhoods(self._units.observations(self._kept))
+        if groups is None:
+            return None
+        rows = groups.rows()
+
+        def loss() -> Tensor:
+            evidence = log_likelihood(self._prior(), rows, self._noise(rows)).sum()
+            return -(evidence + log_hyperprior(self, evidence.shape)) / rows.targets.numel()
+
+        return loss
 
     def _has_a_distant_mean(self) -> bool:
         """Whether the constant mean should be integrated out for a first fit.

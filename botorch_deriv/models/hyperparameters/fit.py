@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any
 from warnings import WarningMessage, warn
 
@@ -15,25 +15,37 @@ from botorch.optim.closures import NdarrayOptimizationClosure
 from botorch.optim.core import OptimizationResult, OptimizationStatus
 from botorch.optim.utils import get_bounds_as_ndarray, get_parameters_and_bounds
 from gpytorch.mlls import MarginalLogLikelihood
-from numpy.typing import NDArray
 from scipy.optimize import OptimizeResult, minimize
 from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
+from botorch_deriv.models.hyperparameters.refinement import (
+    Loss,
+    Vector,
+    bfgs_descent,
+    inverse_hessian,
+)
 from botorch_deriv.numerics.device import on_host
-
-Vector = NDArray[np.float64]
 
 # The fit ends when this many steps together gain fewer nats than this. One step may just be short.
 _PATIENCE, _LEAST_GAIN = 3, 0.1
+_ROUGH_STOP = 1, 2.0  # The same for an approximate loss, whose optimum is some nats off anyway.
 _OPTIONS = {"ftol": 1e-12, "gtol": 1e-9, "maxls": 10, "maxcor": 30}
 
 
-def fit_map(mll: MarginalLogLikelihood, num_rows: int, **kwargs: Any) -> MarginalLogLikelihood:
-    """The MAP fit for `fit_gpytorch_mll`. Settings that only BoTorch's optimiser has select it."""
+def fit_map(
+    mll: MarginalLogLikelihood,
+    num_rows: int,
+    rough_loss: Callable[[], Tensor] | None,
+    **kwargs: Any,
+) -> MarginalLogLikelihood:
+    """The MAP fit for `fit_gpytorch_mll`. Settings that only BoTorch's optimiser has select it.
+
+    `rough_loss` is a cheap approximation to the model's loss, which a default fit minimises first.
+    """
     settings = kwargs.get("optimizer_kwargs") or {}
     if "optimizer" not in kwargs and set(settings) <= {"options", "timeout_sec"}:
-        kwargs.update(optimizer=_scaled_search, optimizer_kwargs={**settings, "num_rows": num_rows})
+        kwargs["optimizer"] = partial(_scaled_search, num_rows=num_rows, rough_loss=rough_loss)
     kwargs.setdefault("warning_handler", _is_harmless)
     return _fit_fallback(mll, **kwargs)
 
@@ -58,6 +70,7 @@ def uncertainty(name: str, num_rows: int) -> float:
 def _scaled_search(
     mll: MarginalLogLikelihood,
     num_rows: int,
+    rough_loss: Callable[[], Tensor] | None,
     closure: Any = None,
     options: dict[str, Any] | None = None,
     timeout_sec: float | None = None,
@@ -69,13 +82,18 @@ def _scaled_search(
         value = mll.model.compute_custom_loss().sum().item()
         return OptimizationResult(0, value, OptimizationStatus.SUCCESS)
     if closure is None:
-        loss = _FlatLoss(mll, list(parameters.values()))
+        loss = _FlatLoss(partial(mll.model.compute_custom_loss, mll), [*parameters.values()])
     else:
         loss = NdarrayOptimizationClosure(closure, parameters)
     sizes = [parameter.numel() for parameter in parameters.values()]
     unit = np.repeat([uncertainty(name, num_rows) for name in parameters], sizes)
     box = get_bounds_as_ndarray(parameters, bounds)
-    found = scaled_lbfgsb(loss, loss.state, unit, num_rows, box, options, timeout_sec)
+    is_plain = closure is None and box is None and not options and timeout_sec is None
+    if rough_loss is not None and is_plain:
+        rough = _FlatLoss(rough_loss, [*parameters.values()])
+        found = _rough_then_exact(rough, loss, loss.state, unit, num_rows)
+    else:
+        found = scaled_lbfgsb(loss, loss.state, unit, num_rows, box, options, timeout_sec)
     loss.state = found.x
     if not found.is_finite:
         warn("The marginal likelihood is not finite.", OptimizationWarning, stacklevel=2)
@@ -83,11 +101,32 @@ def _scaled_search(
     return OptimizationResult(found.nit, found.fun, status, found.message, runtime)
 
 
+def _rough_then_exact(
+    rough: Loss, exact: Loss, start: Vector, unit: Vector, num_rows: int
+) -> OptimizeResult:
+    """Minimise the rough loss, and refine the result. L-BFGS-B takes over if that stalls."""
+
+    def in_nats(loss: Loss, scaled: Vector) -> tuple[float, Vector]:
+        value, gradient = loss(scaled * unit)
+        return value * num_rows, gradient * unit * num_rows
+
+    found = scaled_lbfgsb(rough, start, unit, num_rows, stop=_ROUGH_STOP)
+    inverse = inverse_hessian(partial(in_nats, rough), found.x / unit, found.jac * num_rows)
+    # A model that was fitted before may be better than the rough optimum.
+    old, new = ((point, *in_nats(exact, point)) for point in (start / unit, found.x / unit))
+    best = new if new[1] < old[1] else old
+    point, value, has_converged = bfgs_descent(partial(in_nats, exact), *best, inverse)
+    if not has_converged:
+        return scaled_lbfgsb(exact, point * unit, unit, num_rows)
+    found.update(x=point * unit, fun=value / num_rows, is_finite=math.isfinite(value))
+    return found
+
+
 class _FlatLoss:
     """The loss and its gradient in one flat vector of parameters, with one transfer each way."""
 
-    def __init__(self, mll: MarginalLogLikelihood, parameters: list[Tensor]) -> None:
-        self._mll, self._parameters = mll, parameters
+    def __init__(self, loss: Callable[[], Tensor], parameters: list[Tensor]) -> None:
+        self._loss, self._parameters = loss, parameters
         self._views = [parameter.detach() for parameter in parameters]
 
     @property
@@ -103,23 +142,24 @@ class _FlatLoss:
     @torch.enable_grad()
     def __call__(self, vector: Vector) -> tuple[float, Vector]:
         self.state = vector
-        loss = self._mll.model.compute_custom_loss(self._mll).sum()
+        loss = self._loss().sum()
         slopes = torch.autograd.grad(loss, self._parameters, materialize_grads=True)
         both = on_host(torch.cat([part.flatten() for part in (loss.detach(), *slopes)]))
         return both[0], both[1:]
 
 
 def scaled_lbfgsb(
-    loss: Callable[[Vector], tuple[Any, Vector]],
+    loss: Loss,
     start: Vector,
     unit: Vector,
     num_rows: int,
     box: Vector | None = None,
     options: dict[str, Any] | None = None,
     timeout_sec: float | None = None,
+    stop: tuple[int, float] = (_PATIENCE, _LEAST_GAIN),
 ) -> OptimizeResult:
     """L-BFGS-B on a loss in nats per observed row, with the variables divided by `unit`."""
-    least_gain = 0.0 if "ftol" in (options or {}) else _LEAST_GAIN
+    patience, least_gain = (1, 0.0) if "ftol" in (options or {}) else stop
     deadline = math.inf if timeout_sec is None else time.monotonic() + timeout_sec
     evaluated: list[float] = []
     accepted: list[float] = []
@@ -131,7 +171,7 @@ def scaled_lbfgsb(
 
     def stop_when_level(_: Vector) -> None:
         accepted.append(evaluated[-1] * num_rows)
-        if len(accepted) > _PATIENCE and accepted[-1 - _PATIENCE] - accepted[-1] < least_gain:
+        if len(accepted) > patience and accepted[-1 - patience] - accepted[-1] < least_gain:
             raise StopIteration
         if time.monotonic() > deadline:
             raise StopIteration

@@ -7,7 +7,8 @@ import torch
 from scipy.stats import chi2, norm
 from torch import Tensor
 
-from botorch_deriv.models.hyperparameters.fit import Vector, scaled_lbfgsb, uncertainty
+from botorch_deriv.models.hyperparameters.fit import scaled_lbfgsb, uncertainty
+from botorch_deriv.models.hyperparameters.refinement import Vector
 from botorch_deriv.models.hyperparameters.space import Hyperparameters
 from botorch_deriv.numerics.device import on_host
 

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from botorch_deriv.models.ensemble import Ensemble, check_members
 from botorch_deriv.models.hyperparameters.defaults import NOISE_SPREAD
-from botorch_deriv.models.hyperparameters.fit import Vector
 from botorch_deriv.models.hyperparameters.laplace import StudentT, laplace
+from botorch_deriv.models.hyperparameters.refinement import Vector
 from botorch_deriv.models.hyperparameters.space import Hyperparameters
 from botorch_deriv.numerics.checks import check_count, check_seed
 from botorch_deriv.numerics.device import on_host, some_seed

@@ -1,3 +1,5 @@
+from copy import deepcopy
+
 import numpy as np
 import pytest
 import torch
@@ -89,6 +91,61 @@ def test_the_default_stop_is_close_to_the_optimum(kernel):
     assert 60 * (stopped - model.compute_custom_loss()) < 0.2
 
 
+def large_model(data):
+    """With enough rows for a fit to start on its neighbourhoods."""
+    X = rand(503 if data == "values" else 171, 2)
+    Y, dY = wave(X)
+    Y, dY = Y + 0.1 * torch.randn_like(Y), dY + 0.5 * torch.randn_like(dY)
+    turn = torch.linalg.qr(randn(len(X), 2, 2)).Q
+    settings = {
+        "values": {},
+        "gradients": {"train_dY": dY},
+        "directions": {
+            "train_dY": (turn * dY.unsqueeze(-2)).sum(-1),
+            "train_dYvar": torch.full_like(dY, 0.25),
+            "directions": turn,
+            "ordinary_kriging": True,
+            "covar_module": ScaleKernel(MaternKernel(ard_num_dims=2)),
+        },
+    }
+    return DerivGP(X, Y, **settings[data])
+
+
+@pytest.mark.parametrize("data", ["values", "gradients", "directions"])
+def test_the_rough_loss_is_exact_for_distant_clusters(data):
+    whole = large_model(data)._data
+    whole = whole.since(len(whole.X) % 4)
+    corners = 1e3 * torch.tensor([[0, 0], [0, 1], [3, 0], [3, 1]]).repeat(len(whole.X) // 4, 1)
+    slopes = {"train_dY": whole.dY, "directions": whole.directions} if data != "values" else {}
+    model = DerivGP(whole.X + corners, whole.Y, **slopes)
+    assert_close(model._rough_loss()(), model.compute_custom_loss())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("data", ["values", "gradients", "directions"])
+def test_a_fit_from_the_rough_loss_ends_at_the_optimum(data):
+    model = large_model(data)
+    assert model._rough_loss() is not None
+    first = fitted(model).compute_custom_loss()
+    assert fitted(model).compute_custom_loss() <= first + 1e-12
+    fitted(model, optimizer_kwargs={"method": "L-BFGS-B", "options": {"ftol": 1e-13}})
+    assert model._num_rows * (first - model.compute_custom_loss()) < 0.5
+
+
+@pytest.mark.slow
+def test_a_refinement_that_stalls_hands_over(monkeypatch):
+    monkeypatch.setattr("botorch_deriv.models.hyperparameters.refinement._MAX_STEPS", 0)
+    model, plain = large_model("values"), {"options": {"maxiter": 100}}
+    expected = fitted(deepcopy(model), optimizer_kwargs=plain).compute_custom_loss()
+    assert model._num_rows * (fitted(model).compute_custom_loss() - expected) < 0.5
+
+
+def test_uneven_data_have_no_rough_loss():
+    data = large_model("gradients")._data
+    data.dY[7, 0] = torch.nan
+    assert DerivGP(data.X, data.Y, train_dY=data.dY)._rough_loss() is None
+
+
 def test_value_and_gradient_noise_are_learned_apart(device):
     X = rand(80, 2, device=device)
     Y, dY = wave(X)
@@ -164,11 +221,12 @@ def test_botorchs_fit_options_work(settings):
     assert fitted(model, **settings).compute_custom_loss() < before
 
 
-def test_a_likelihood_that_is_not_finite_fails_the_fit():
+@pytest.mark.parametrize(("n", "attempts"), [(4, 5), pytest.param(500, 1, marks=pytest.mark.slow)])
+def test_a_likelihood_that_is_not_finite_fails_the_fit(n, attempts):
     kernel = RBFKernel()
     kernel.raw_lengthscale.data.fill_(torch.nan)
     with pytest.raises(ModelFittingError), pytest.warns(Warning, match="not finite"):
-        fitted(DerivGP(rand(4, 2), rand(4, 1), covar_module=kernel))
+        fitted(DerivGP(rand(n, 2), rand(n, 1), covar_module=kernel), max_attempts=attempts)
 
 
 def test_losses_that_would_ignore_the_derivatives_are_refused():
