@@ -40,6 +40,7 @@ def papers(
     noise: float = 0.0,
     is_periodic: bool = False,
     lookahead: int = 1,
+    method: str = "latent",
 ) -> np.ndarray:
     """The paper's own model and grid, in raw units, with one update for each evaluation."""
     fun, budget = observer(problem, noise, seed, on)
@@ -51,8 +52,9 @@ def papers(
         kernel += ScaleKernel(PeriodicKernel().initialize(lengthscale=4.0))
     settings = {"covar_module": kernel, "outcome_transform": None, "ordinary_kriging": True}
     model = fit_quadrature(DerivGP(X, Y, None if noise else 0 * Y, **settings), box)
+    criterion = partial(ExpectedLoss, lookahead=lookahead, confidence=confidence, method=method)
     for step in range(1, budget):
-        loss = ExpectedLoss(model, box, lookahead=lookahead, confidence=confidence, maximize=False)
+        loss = criterion(model, box, maximize=False)
         x, _ = suggest(loss, box, seed=seed * budget + step, raw_samples=256)
         y = x.new_tensor([[fun(x[0].cpu())]])
         X, Y, model = torch.cat([X, x]), torch.cat([Y, y]), model.condition_on_observations(x, y)
@@ -62,19 +64,24 @@ def papers(
     return X[Y.argmin()].cpu().numpy()
 
 
-# Each column's method, its functions and its number of boxes.
+_noisy, _WELLS = partial(papers, noise=NOISE), ("H6", "Sh7")
+# Each column's method, its functions and its number of runs.
 COLUMNS = {
     "minimize": (ours, PROBLEMS, 4),
     "paper": (papers, PROBLEMS, 10),
     "periodic": (partial(papers, is_periodic=True), ("Shu", "G2", "G5", "A2", "A5", "R"), 3),
     "two-step": (partial(papers, lookahead=2), ("C6", "G-P", "Shu", "A2"), 2),
-    "noisy": (partial(papers, noise=NOISE), PROBLEMS, 3),
+    "noisy": (_noisy, PROBLEMS, 3),
+    "outcome": (partial(_noisy, method="outcome"), _WELLS, 3),
+    "unshifted-latent": (_noisy, _WELLS, 3),
+    "unshifted-outcome": (partial(_noisy, method="outcome"), _WELLS, 3),
+    "unshifted-mean": (partial(_noisy, method="mean"), _WELLS, 3),
 }
 
 
 def cases(settings: Settings) -> Iterator[Case]:
     for column, (_, names, boxes) in COLUMNS.items():
-        functions = settings.pick(names, ["G2"])
+        functions = settings.pick(names, ["Br"])
         yield from grid(run, column=[column], function=functions, seed=settings.seeds(boxes))
 
 
@@ -82,7 +89,8 @@ def run(settings: Settings, column: str, function: str, seed: int) -> Row:
     # Seeds differ between functions, or those with one box would share their luck.
     method, _, boxes = COLUMNS[column]
     seed += boxes * list(PROBLEMS).index(function)
-    problem = PROBLEMS[function].shifted(seed)
+    problem = PROBLEMS[function]
+    problem = problem if column.startswith("unshifted") else problem.shifted(seed)
     return {"gap": problem.gap(problem(method(problem, seed, settings)))}
 
 

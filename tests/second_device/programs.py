@@ -176,6 +176,12 @@ def fit(name, device):
     return posterior.mean, posterior.variance, model(*model.train_inputs).mean
 
 
+@program()
+def large_fit(device):
+    X, Y, dY = data(170, 2, device)
+    return fitted(DerivGP(X, Y + 0.1 * X[:, :1].mul(1e4).sin(), train_dY=dY)).posterior(X[:2]).mean
+
+
 ENSEMBLES = {
     "mcmc": partial(fit_mcmc, num_samples=3, seed=0, num_steps=2),
     "grid": fit_quadrature,
@@ -216,6 +222,7 @@ CRITERIA = {
     "log d-KG": (lambda model, _, bounds: qLogDerivKG(model, bounds, num_fantasies=8), 2),
     "loss": (lambda model, X, _: ExpectedLoss(model), 1),
     "two steps": (lambda model, _, box: ExpectedLoss(model, box, lookahead=2, num_fantasies=4), 1),
+    "latent": (lambda model, X, _: ExpectedLoss(model, confidence=1, method="latent"), 1),
     "confident": (lambda model, _, box: ExpectedLoss(model, box, confidence=1, method="mean"), 1),
 }
 

@@ -22,7 +22,7 @@ from botorch_deriv.models.posterior.future_noise import value_noise
 from botorch_deriv.numerics.checks import check_bounds, check_count
 from botorch_deriv.numerics.known_gradients import row_by_row
 
-METHODS = ("outcome", "mean")
+METHODS = ("outcome", "latent", "mean")
 MAX_LOOKAHEAD, MAX_FANTASIES = 3, 256
 _FANTASIES = {2: 24, 3: 12}
 _EFFORT, _SEARCH_EFFORT = 12, 6
@@ -63,11 +63,12 @@ class ExpectedLoss(SinglePoint):
         lookahead: n, which is 1, 2 or 3. Each fantasy outcome is a value with no derivative, and
             reweights an ensemble's members.
         confidence: The paper's ε, for noisy data or to spare a last evaluation. Each member's η is
-            then its best mean where its standard deviation is below ε, and outcomes carry the
-            model's noise. Without `bounds`, η is sought among the observed points.
+            then its best mean where its standard deviation is below ε. Without `bounds`, η is
+            sought among the observed points.
         method: With `confidence`, how an evaluation gains. "outcome" counts its noisy outcome as
-            the value (equation 13). "mean" is the rise in the best mean that is known to within ε
-            (equations 11 and 12).
+            the value (equation 13), and so can keep to one point if the noise is large. "latent"
+            counts f there, as if it were seen exactly. "mean" is the rise in the best mean that is
+            known to within ε (equations 11 and 12).
         num_fantasies: The number of fantasy outcomes for each evaluation, from 4 to 256. None is 24
             for two steps, and 12 for three.
         maximize: If False, seek the minimum.
@@ -158,14 +159,14 @@ class ExpectedLoss(SinglePoint):
     ) -> _Problem:
         weights, noise = posterior.members.weights, value_noise(self.model, posterior).view(-1, 1)
         log_weights = noise.new_zeros(1, 1) if weights is None else weights.log().unsqueeze(-1)
-        noise = torch.zeros_like(noise) if confidence is None else noise
+        noise = torch.zeros_like(noise) if confidence is None or method == "latent" else noise
         now = FantasyTree(posterior, self._sign, noise, log_weights)
         reward: Reward
         if confidence is None:
             reward = BestOutcome(incumbent := self._best_observed(posterior.units, best_f))
         else:
             incumbent, by_mean = self._best_confident(now, bounds, confidence)
-            reward = BestOutcome(incumbent) if method == "outcome" else by_mean
+            reward = by_mean if method == "mean" else BestOutcome(incumbent)
         if bounds is None or self._steps == 1:
             return _Problem(now, incumbent, reward, None)
         outcomes, where = num_fantasies or _FANTASIES[self._steps], shared_box(posterior, bounds)

@@ -127,6 +127,27 @@ def test_the_noisy_closed_form_is_equations_13_and_14(name, confidence):
     np.testing.assert_allclose(losses(model, confidence=confidence), expected, atol=1e-4)
 
 
+@pytest.mark.parametrize("name", ENSEMBLES)
+def test_the_latent_method_leaves_the_noise_out_of_equation_13(name):
+    model, members, weights = on_a_line(name, noise=0.01)
+    best = [line_gp.confident_minimum(gp, np.linspace(0, 1, 200_001), 0.25) for gp in members]
+    expected = line_gp.loss(members, weights, best, TRIALS, None, 1)
+    np.testing.assert_allclose(losses(model, confidence=0.25, method="latent"), expected, atol=1e-4)
+
+
+def test_only_the_noisy_outcome_returns_to_a_point_that_is_well_known():
+    X, Y = column([0.5] * 100 + [0.0, 1.0]), column([-0.3] * 100 + [0.0, 0.0])
+    kernel = ScaleKernel(RBFKernel().initialize(lengthscale=0.1)).initialize(outputscale=0.02)
+    model = DerivGP(X, Y, torch.full_like(Y, 0.1), covar_module=kernel, outcome_transform=None)
+    grid = np.linspace(0, 1, 101)
+    outcome, latent, mean = (
+        abs(grid[losses(model, grid, confidence=1, method=method).argmin()] - 0.5)
+        for method in ("outcome", "latent", "mean")
+    )
+    assert outcome < 0.015
+    assert min(latent, mean) > 0.035
+
+
 def test_two_noisy_steps_match_brute_force():
     model, members, weights = on_a_line("three", noise=0.01)
     best = np.array([line_gp.confident_minimum(gp, GRID, 0.25) for gp in members])
