@@ -1,10 +1,10 @@
-"""d-KG on Hartmann-6 at 30 points: `suggest` against qKnowledgeGradient, and with gradients."""
+"""d-KG on Hartmann-6 at 30 points: two searches against qKnowledgeGradient, and with gradients."""
 
 from collections.abc import Iterator
 from pathlib import Path
 from statistics import mean
 
-from botorch.acquisition import qKnowledgeGradient
+from botorch.acquisition import AcquisitionFunction, qKnowledgeGradient
 from botorch.models import SingleTaskGP
 from botorch.models.model import Model
 from botorch.optim import optimize_acqf
@@ -14,7 +14,7 @@ from benchmarks.cases import Case, Row, Settings, grid
 from benchmarks.harness import fitted, hartmann, timed, unit_box
 from benchmarks.suites.knowledge_gradient_search import true_gain
 from benchmarks.tables import Report, Tables, race
-from botorch_deriv import DerivGP, qDerivKG, suggest
+from botorch_deriv import DerivGP, qDerivKG, qLogDerivKG, suggest
 
 ANY_DTYPE = True
 
@@ -24,16 +24,26 @@ def cases(settings: Settings) -> Iterator[Case]:
     yield from grid(with_gradients, q=settings.pick([8], [2]), seed=settings.seeds(6))
 
 
-def against_botorch(settings: Settings, q: int, seed: int) -> Row:
+def against_botorch(settings: Settings, q: int, seed: int) -> list[Row]:
     model, box = fitted(SingleTaskGP(*hartmann(30, seed, settings)[:2])), unit_box(6, settings)
     fantasies, *effort = settings.pick((64, 10, 512), (4, 1, 8))
-    # One run of ours is so short that a hiccup of the machine would decide the ratio.
-    batches, times = zip(*(timed(_ours, model, box, q, "value") for _ in range(5)), strict=True)
-    (stock, _), peer = timed(
-        lambda: optimize_acqf(qKnowledgeGradient(model, fantasies), box, q, *effort)
-    )
-    gain, stock_gain = (true_gain(model, box, "value", X) for X in (batches[0], stock))
-    return {"ours": mean(times), "peer": peer, "quality": gain / stock_gain}
+
+    def plain(criterion: AcquisitionFunction) -> Tensor:
+        return optimize_acqf(criterion, box, q, *effort)[0]
+
+    stock, peer = timed(lambda: plain(qKnowledgeGradient(model, fantasies)))
+    stock_gain = true_gain(model, box, "value", stock)
+    searches = {
+        "suggest": (5, lambda: _ours(model, box, q, "value")),
+        "optimize_acqf": (2, lambda: plain(qLogDerivKG(model, box, observe="value"))),
+    }
+    rows = []
+    for name, (runs, search) in searches.items():
+        # One run of ours is so short that a hiccup of the machine would decide the ratio.
+        batches, times = zip(*(timed(search) for _ in range(settings.pick(runs, 1))), strict=True)
+        quality = true_gain(model, box, "value", batches[0]) / stock_gain
+        rows.append({"search": name, "ours": mean(times), "peer": peer, "quality": quality})
+    return rows
 
 
 def with_gradients(settings: Settings, q: int, seed: int) -> Row:
@@ -47,6 +57,6 @@ def _ours(model: Model, bounds: Tensor, q: int, observe: str) -> Tensor:
 
 
 def report(tables: Tables, folder: Path) -> Report:
-    yield "Against qKnowledgeGradient", race(tables["against_botorch"], ["q"])
+    yield "Against qKnowledgeGradient", race(tables["against_botorch"], ["search", "q"])
     times = tables["with_gradients"].groupby("q")[["value", "gradient"]].median()
     yield "Median seconds, by what is observed", times

@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
+from botorch_deriv.numerics.linalg import covariance_root, whiten
+
 _BITS = SobolEngine.MAXBIT
 
 
@@ -51,3 +53,23 @@ def balanced_normals(
             left, _, right = torch.linalg.svd(half, full_matrices=False)
             half = pairs**0.5 * left @ right
         return torch.cat([half, -half]).to(device, dtype)
+
+
+def fresh_normals(count: int, d: int, seed: int, turn: int, like: Tensor) -> Tensor:
+    """Draws like `balanced_normals`, different at each turn, and made on the device.
+
+    Each turn shifts the same Sobol points further round the unit torus (Cranley and Patterson,
+    1976), so only the first has anything to upload.
+    """
+    table = _kept_sobol((count + 1) // 2 + 1, d, seed, like.dtype, like.device)
+    uniform = table[:-1].add(table[-1], alpha=turn).frac()
+    half = torch.special.ndtri(uniform.clamp(1e-7, 1 - 1e-7))
+    if len(half) >= d:
+        half = whiten(half, covariance_root(half.T @ half / len(half)))
+    return torch.cat([half, -half])
+
+
+@lru_cache(maxsize=4)
+def _kept_sobol(count: int, d: int, seed: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    with torch.inference_mode(False):
+        return sobol(count, d, seed, torch.empty(0, dtype=dtype, device=device))

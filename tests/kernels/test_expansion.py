@@ -5,6 +5,7 @@ from torch.testing import assert_close
 from botorch_deriv.kernels import closed_form
 from botorch_deriv.kernels.expansion import Expansion
 from botorch_deriv.kernels.functionals import Functionals, Sites
+from botorch_deriv.kernels.tabulated_expansion import tabulated
 from tests.examples import KERNELS, rand, randn, shaken
 from tests.oracles.dense_gp import gram, scalar_kernel, values, values_and_partials
 from tests.oracles.sampling import central_difference
@@ -33,3 +34,12 @@ def test_values_match_the_dense_sum_and_derivatives_match_differences(name, deri
     expected = central_difference(lambda h: expansion.at(X + h, 1)[1], shift)
     assert_close(hessian, expected, rtol=1e-6, atol=1e-6)
     assert all(part.isfinite().all() for part in expansion.at(centres.expand(2, 3, 3), 2))
+
+    # A search starts from several points, some of them at a centre.
+    starts, quick = torch.stack([X[:, 0], centres[1:]]), tabulated(expansion)
+    for order in range(3):
+        expected = [part[:, 0] for part in (value, gradient, hessian)[: 1 + order]]
+        assert_close([part[0] for part in quick(starts, order)], expected)
+    at_centres = [part[:, 0] for part in expansion.at(centres[1:, None], 1)]
+    assert_close([part[1] for part in quick(starts, 1)], at_centres, rtol=1e-5, atol=1e-5)
+    assert quick(starts, 2)[2].isfinite().all()

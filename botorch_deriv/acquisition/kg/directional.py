@@ -10,14 +10,11 @@ from torch.nn.functional import normalize
 
 from botorch_deriv.acquisition.base import SearchPlan
 from botorch_deriv.acquisition.kg.knowledge_gradient import qDerivKG
-from botorch_deriv.kernels.functionals import Sites
 from botorch_deriv.numerics.checks import check_tensor
 from botorch_deriv.numerics.draws import balanced_normals
-from botorch_deriv.numerics.optimizers.rprop import rprop
-from botorch_deriv.numerics.tensors import best_points, join
+from botorch_deriv.numerics.optimizers.rayleigh_ritz import rayleigh_ritz
 
-# A direction starts as the best of this many fixed ones, and is improved by Rprop.
-_FIXED, _STEPS, _FIRST_STEP = 4, 8, 0.25
+_PROBES = 32  # With more partials than this, random directions are tried in place of the axes.
 _SHORTEST = 1e-12  # So that a direction exists even where the box has no width.
 
 
@@ -74,7 +71,7 @@ class qDirectionalKG(qDerivKG):
         else:
             points = self._model_points(X)
             along = _checked(direction, X) / self._maxima.posterior.units.x_scale[0]
-        return self._reported(self._log_gain_along(points, along).view(X.shape[:-2]))
+        return self._reported(self._log_gain(points, along.reshape(-1, d)).view(X.shape[:-2]))
 
     def direction(self, X: Tensor) -> Tensor:
         """A locally best unit direction, in the user's units, for each of `... x q x d` batches."""
@@ -98,37 +95,26 @@ class qDirectionalKG(qDerivKG):
     def _search_plan(self, q: int) -> SearchPlan:
         return replace(super()._search_plan(q), has_direction=True)
 
-    def _log_gain_along(self, points: Tensor, along: Tensor) -> Tensor:
-        directions = along.reshape(len(points), 1, 1, -1).expand(-1, points.shape[-2], -1, -1)
-        return self._log_gain(Sites(points, 1, directions))
-
-    @torch.inference_mode(False)
     def _best_axis(self, points: Tensor) -> Tensor:
         """The best `b x d` unit directions, in correlation lengths. All copies choose alike."""
-        points, chooser = points.detach().clone(), self._redrawn(0)
-        path, values = rprop(
-            lambda axes: chooser._log_gain_along(points, axes * self._stretch),
-            chooser._first_axis(points),
-            _FIRST_STEP,
-            lambda axes, step: normalize(axes + step, dim=-1),
-            _STEPS,
-        )
-        return best_points(path.transpose(0, 1), values.T)[:, 0]
+        chooser = self._for_search()._copy(_seed_offset=0, _least_fantasies=0, _turn=None)
+        k = len(self._partials)
 
-    @torch.no_grad()
-    def _first_axis(self, points: Tensor) -> Tensor:
-        """The best of a few fixed directions and the mean's steepest gradient in the batch."""
-        members, (b, _, d) = self._maxima.posterior.members, points.shape
-        slopes = self._maxima.mean.at(members.lift(points).unsqueeze(-3), 1)[1].squeeze(-3)
-        slopes = members.mean(slopes, 2) * self._stretch
-        steepest = best_points(slopes, slopes.norm(dim=-1))
-        fixed = balanced_normals(2 * _FIXED, d, 0, points.dtype, points.device)[:_FIXED]
-        fixed = normalize(fixed * self._stretch.sign(), dim=-1)
-        # The tilt gives a direction where the mean is flat.
-        axes = normalize(join([normalize(steepest, dim=-1) + 0.1 * fixed[0], fixed], -2), dim=-1)
-        each = points.unsqueeze(1).expand(-1, 1 + _FIXED, -1, -1).flatten(0, 1)
-        values = self._log_gain_along(each, axes * self._stretch).view(b, -1)
-        return best_points(axes, values).squeeze(-2)
+        def log_gains(axes: Tensor) -> tuple[Tensor, Tensor]:
+            each = points.unsqueeze(1).expand(-1, axes.shape[1], -1, -1).flatten(0, 1)
+            along = axes.flatten(0, 1) @ stretch
+            values, slopes = chooser._log_gain_and_slopes(each, along, ("directions",))
+            return values.view(axes.shape[:2]), (slopes @ stretch.T).view_as(axes)
+
+        with torch.inference_mode():
+            stretch = self._partials * self._stretch
+            if k <= _PROBES:
+                probes = torch.eye(k, dtype=points.dtype, device=points.device)
+            else:
+                draws = balanced_normals(2 * _PROBES, k, 0, points.dtype, points.device)
+                probes = normalize(draws[:_PROBES], dim=-1)
+            best = rayleigh_ritz(log_gains, probes.expand(len(points), -1, -1))
+        return best @ self._partials
 
     def _joint(self) -> Self:
         """A copy that takes `q x 2d` batches, whose first row ends in the direction to use."""

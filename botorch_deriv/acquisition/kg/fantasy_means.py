@@ -1,19 +1,22 @@
 """The posterior means that observing a batch could lead to, and their maxima."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize, pad
+from torch.nn.functional import pad
 
 from botorch_deriv.acquisition.kg.mean_maxima import MeanMaxima
 from botorch_deriv.kernels.expansion import Expansion
 from botorch_deriv.kernels.functionals import Functionals, Sites, covariance
-from botorch_deriv.numerics.chunks import slices
-from botorch_deriv.numerics.improvement.univariate import log_expected_improvement
-from botorch_deriv.numerics.linalg import differentiable_root, inner
+from botorch_deriv.kernels.tabulated_expansion import point_cost, tabulated
+from botorch_deriv.numerics.chunks import concatenated, slices
+from botorch_deriv.numerics.linalg import differentiable_root
 from botorch_deriv.numerics.optimizers.newton import newton
 from botorch_deriv.numerics.tensors import best_points, join
+
+_UPHILL = 0.4  # How far from a point of the batch a search starts, in correlation lengths.
+_TIE = 4.0  # Values within this many rounding errors are equal.
 
 
 @dataclass(frozen=True)
@@ -37,106 +40,106 @@ class FantasyMeans:
 
     `D Dᵀ` is their posterior covariance with noise, and W is standard normal. Each `μ_W` is a
     kernel expansion on the data and the batch, so no fantasy model is built. An ensemble's members
-    add a dimension after b.
+    add a dimension after b. Nothing here is for autograd.
 
     Attributes:
+        noise: The `1 + d` noise variances of a value and its partials.
         on_batch: `D⁻¹`, `b x m x m`: the weights of F for each component of W.
         on_data: `b x m x N`: those of the data.
         basis: μ, and then the function that each component of W multiplies.
+        points: The `b x q x d` batches, clamped to the box.
+        values: `b x (1 + m) x q`: those of the basis at the points.
+        gradients: `b x (1 + m) x q x d`: those of the basis at the points.
     """
 
     maxima: MeanMaxima
     batch: Functionals
+    noise: Tensor
     on_batch: Tensor
     on_data: Tensor
     basis: Expansion
+    points: Tensor
+    values: Tensor
+    gradients: Tensor
 
     @staticmethod
     def of(maxima: MeanMaxima, sites: Sites, noise: Tensor) -> "FantasyMeans":
-        """Build for `b x q x d` sites, whose values and partials have `1 + d` noise variances."""
+        """Build for `b x q x d` sites."""
         posterior, lift = maxima.posterior, maxima.posterior.members.lift
-        directions = None if sites.directions is None else lift(sites.directions, 3)
-        batch = Functionals((Sites(lift(sites.X), sites.num_derivatives, directions),))
-        prediction = posterior.predict(batch)
-        prior = covariance(posterior.prior.kernel, batch, batch)
-        noise = batch.noise(noise[..., :1], noise[..., 1:])
-        total = prediction.covariance(prior, prediction) + noise.diag_embed()
+        X, directions, kernel = lift(sites.X), sites.directions, posterior.prior.kernel
+        directions = None if directions is None else lift(directions, 3)
+        batch = Functionals((Sites(X, sites.num_derivatives, directions),))
+        prediction, prior = posterior.predict(batch), covariance(kernel, batch, batch)
+        noises = batch.noise(*noise.tensor_split([1], -1))
+        total = prediction.covariance(prior, prediction) + noises.diag_embed()
         root = differentiable_root(total, prior.diagonal(dim1=-2, dim2=-1))
         identity = torch.eye(root.shape[-1], dtype=root.dtype, device=root.device)
         inverse = torch.linalg.solve_triangular(root, identity, upper=False)
         on_data = -inverse @ posterior.kriging_weights(prediction)
         basis = Expansion.of(
-            posterior.prior.kernel,
+            kernel,
             maxima.trend,
             (posterior.observed, join([maxima.weights, on_data], -2)),
             (batch, pad(inverse, (0, 0, 1, 0))),
         )
-        return FantasyMeans(maxima, batch, inverse, on_data, basis)
+        points = X.clamp(*maxima.bounds)
+        values, gradients = replace(basis, trend=None).at(points.unsqueeze(-3), 1)
+        if maxima.trend is not None:  # It belongs to μ alone.
+            values[..., 0, :] += (points * maxima.trend.unsqueeze(-2)).sum(-1)
+            gradients[..., 0, :, :] += maxima.trend.unsqueeze(-2)
+        return FantasyMeans(
+            maxima, batch, noise, inverse, on_data, basis, points, values, gradients
+        )
 
-    def maximizers(self, draws: Tensor, effort: Effort) -> Tensor:
-        """The `b x F x 1 x d` maximisers of the fantasy means, for `F x m` draws of W."""
-        maxima, kernel = self.maxima, self.maxima.posterior.prior.kernel
+    def spread(self, where: Functionals, to_data: Tensor) -> Tensor:
+        """`D⁻¹ cov(F, where)`, up to a constant, given the data's prior covariance with `where`."""
+        to_batch = covariance(self.basis.kernel, self.batch, where)
+        return (self.on_data @ to_data).add_(self.on_batch @ to_batch)
 
-        def search(draws: Tensor) -> Tensor:
-            means, heights = self._means(draws), (draws @ spread).add_(maxima.heights)
+    def maximizers(self, draws: Tensor, effort: Effort) -> tuple[Tensor, Tensor]:
+        """The `b x F x d` maximisers for `F x m` draws of W, and each mean's rounding error."""
+        maxima = self.maxima
+        spread = self.spread(Functionals.values(maxima.pool), maxima.pool_covariance)
+
+        def search(draws: Tensor) -> tuple[Tensor, Tensor]:
+            coefficients = pad(draws, (1, 0), value=1.0)
+            means, heights = (
+                self.basis.combined(coefficients),
+                (draws @ spread).add_(maxima.heights),
+            )
             from_pool = best_points(maxima.pool.unsqueeze(-3), heights, effort.pool_starts)
-            from_batch = best_points(*self._beside_the_batch(means), effort.batch_starts)
-            starts = torch.cat([from_pool, from_batch], -2)
-            ends, values = newton(means.at, starts, maxima.bounds, maxima.lengths, effort.steps)
-            return best_points(ends, values)
+            from_batch = self._uphill(coefficients, effort.batch_starts)
+            starts = torch.cat([from_pool.movedim(-3, -1), from_batch.movedim(-3, -1)], -3).mT
+            ends, values = newton(
+                tabulated(means), starts, maxima.bounds, maxima.lengths, effort.steps
+            )
+            rounding = means.weights.abs().sum(-1, keepdim=True) * unit  # Large with exact data.
+            # Of starts that reach one maximum, the first is taken, and not rounding's choice.
+            order = torch.arange(values.shape[-2], dtype=values.dtype, device=values.device)
+            ranks = values.mT.addcmul(rounding, order, value=-_TIE)
+            return best_points(ends.transpose(-3, -2), ranks).squeeze(-2), rounding
 
-        (rows, pool), (q, d) = maxima.pool_covariance.shape[-2:], self._points().shape[-2:]
-        starts, centres = effort.pool_starts + effort.batch_starts, q + len(maxima.posterior.data.X)
-        each = pool + 2 * rows + d * (centres * (4 + 6 * starts + 3 * q) + 8 * starts * d)
-        with torch.inference_mode():
-            to_pool = covariance(kernel, self.batch, Functionals.values(maxima.pool))
-            spread = self.on_data @ maxima.pool_covariance + self.on_batch @ to_pool
-            parts = slices(len(draws), each * spread.shape[:-2].numel(), draws)
-            found = [search(draws[part]) for part in parts]
-        return torch.cat(found, -3)
+        unit = torch.finfo(draws.dtype).eps * self.basis.kernel.variance[..., 0]
+        cost = search_cost(maxima, self.batch.groups[0], effort) * spread.shape[:-2].numel()
+        parts = slices(len(draws), cost, draws)
+        found, rounding = concatenated((search(draws[part]) for part in parts), -2)
+        return found, rounding.mT
 
-    def gains(self, draws: Tensor, maximizers: Tensor) -> Tensor:
-        """`b x F`: how far each fantasy mean's maximum is above its value at μ's maximiser.
+    def _uphill(self, coefficients: Tensor, count: int) -> Tensor:
+        """For each fantasy, `count` points a short step uphill from the batch's most promising."""
+        lengths, points = self.maxima.lengths, self.points.unsqueeze(-3)
+        gradient = (coefficients @ self.gradients.flatten(-2)).unflatten(-1, points.shape[-2:])
+        slope = gradient.mul_(lengths)
+        steepness = slope.norm(dim=-1, keepdim=True).clamp_min_(1e-30)
+        moved = torch.addcmul(points, slope.div_(steepness), lengths, value=_UPHILL)
+        promise = (coefficients @ self.values).add_(steepness.squeeze(-1), alpha=_UPHILL)
+        return best_points(moved, promise, count).clamp_(*self.maxima.bounds)
 
-        The maximisers are held fixed, which by the envelope theorem gives the true gradient.
-        """
-        maxima, means = self.maxima, self._means(draws)
-        (values,) = means.at(join([maximizers, maxima.maximizer.unsqueeze(-3)], -2))
-        gains = values[..., 0] - values[..., 1]
-        # Exact data make weights large. A gain within their rounding error counts as zero.
-        variance = maxima.posterior.prior.kernel.variance[..., 0, 0]
-        size = means.weights.detach().abs().sum(-1) * variance
-        return gains.where(gains > torch.finfo(gains.dtype).eps * size, 0.0)
 
-    def log_floor(self) -> Tensor:
-        """b lower bounds on the log expected gain, which hold where it is too rare to sample.
-
-        Each is the exact gain if only the present maximiser or one point of the batch is chosen.
-        """
-        maxima = self.maxima
-        kernel, points = maxima.posterior.prior.kernel, join([maxima.maximizer, self._points()], -2)
-        where = Functionals.values(points)
-        to_data = covariance(kernel, maxima.posterior.observed, where)
-        spread = self.on_data @ to_data + self.on_batch @ covariance(kernel, self.batch, where)
-        level = (maxima.weights @ to_data)[..., 0, :]
-        if maxima.trend is not None:
-            level = level + inner(points, maxima.trend.unsqueeze(-2))[..., 0]
-        variance = (spread[..., 1:] - spread[..., :1]).square().sum(-2)
-        deficit = (level[..., 1:] - level[..., :1]).abs()
-        return log_expected_improvement(-deficit, variance).amax(-1)
-
-    def _points(self) -> Tensor:
-        return self.batch.groups[0].X.clamp(*self.maxima.bounds)
-
-    def _means(self, draws: Tensor) -> Expansion:
-        return self.basis.combined(pad(draws, (1, 0), value=1.0))
-
-    def _beside_the_batch(self, means: Expansion) -> tuple[Tensor, Tensor]:
-        """The better of each point and half a lengthscale uphill, and the fantasy mean there."""
-        maxima = self.maxima
-        points = self._points().unsqueeze(-3).expand(*means.weights.shape[:-1], -1, -1)
-        value, gradient = means.at(points, 1)
-        uphill = normalize(gradient * maxima.lengths, dim=-1, eps=1e-30)
-        moved = torch.addcmul(points, uphill, maxima.lengths, value=0.5).clamp(*maxima.bounds)
-        (new_value,) = means.at(moved)
-        return moved.where((new_value > value).unsqueeze(-1), points), new_value.maximum(value)
+def search_cost(maxima: MeanMaxima, sites: Sites, effort: Effort) -> int:
+    """Roughly how many tensor elements the search of one fantasy mean needs."""
+    (q, d), mean = sites.X.shape[-2:], maxima.mean
+    has_slopes = mean.slopes is not None or sites.num_derivatives > 0
+    each = point_cost(mean.kernel, q + mean.centres.shape[-2], d, has_slopes) + 4 * d * d
+    starts = effort.pool_starts + min(q, effort.batch_starts)
+    return maxima.pool.shape[-2] + 2 * q * d + starts * each

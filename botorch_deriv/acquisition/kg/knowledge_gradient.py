@@ -9,7 +9,8 @@ from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
 from botorch_deriv.acquisition.base import Criterion, SearchPlan
-from botorch_deriv.acquisition.kg.fantasy_means import Effort, FantasyMeans
+from botorch_deriv.acquisition.kg.expected_gain import Variable, gain_cost, log_gain
+from botorch_deriv.acquisition.kg.fantasy_means import Effort, FantasyMeans, search_cost
 from botorch_deriv.acquisition.kg.mean_maxima import MeanMaxima
 from botorch_deriv.acquisition.kg.observed_partials import observed_partials, sites_at
 from botorch_deriv.acquisition.moments import CachedMoments
@@ -17,16 +18,20 @@ from botorch_deriv.kernels.functionals import Sites
 from botorch_deriv.models.inspection import single_posterior
 from botorch_deriv.models.posterior.future_noise import future_noise
 from botorch_deriv.numerics.checks import MAX_SEED, check_count
-from botorch_deriv.numerics.chunks import map_slices
-from botorch_deriv.numerics.draws import balanced_normals
-from botorch_deriv.numerics.known_gradients import row_by_row
+from botorch_deriv.numerics.chunks import concatenated, slices
+from botorch_deriv.numerics.draws import balanced_normals, fresh_normals
+from botorch_deriv.numerics.known_gradients import with_gradients
 from botorch_deriv.numerics.tensors import join
 
 MAX_OBSERVED, MAX_FANTASIES = 1024, 2**16
-_EFFORT, _SEARCH_EFFORT = Effort(2, 2, steps=4), Effort(1, 1, steps=3)
+_EFFORT, _SEARCH_EFFORT = Effort(1, 2, steps=4), Effort(1, 1, steps=2)
 _FEWEST_FANTASIES, _RANKING_FANTASIES = 64, 512
+_FANTASIES_EACH, _FRESH_FANTASIES_EACH = 6, 3  # For each value and derivative in the batch.
 # From this many observations a batch, fresh fantasies at each step search better than fixed ones.
 _MANY_OBSERVATIONS = 24
+# The fantasies' own error is several percent, so a search need not go on once a step gains a share
+# of this size, or once a whole correlation length would.
+_TOLERANCE, _LEAST_SLOPE = 1e-3, 5e-3
 
 
 class qDerivKG(Criterion):
@@ -61,7 +66,8 @@ class qDerivKG(Criterion):
     """
 
     _seed_offset = _least_fantasies = _least_partials = 0
-    _fantasies_per_observation = 6
+    _turn: int | None = None  # The step of a stochastic ascent.
+    _least_slope = 0.0
 
     @torch.inference_mode(False)
     def __init__(
@@ -92,7 +98,7 @@ class qDerivKG(Criterion):
     @t_batch_mode_transform()
     def forward(self, X: Tensor) -> Tensor:
         """The criterion for each of `... x q x d` batches."""
-        log_value = self._log_gain(sites_at(self._model_points(X), self._partials))
+        log_value = self._log_gain(self._model_points(X))
         return self._reported(log_value.view(X.shape[:-2]))
 
     def _model_points(self, X: Tensor) -> Tensor:
@@ -101,37 +107,82 @@ class qDerivKG(Criterion):
         X = X if self.X_pending is None else join([X, self.X_pending], -2)
         return self._maxima.posterior.units.inputs(X).reshape(-1, *X.shape[-2:])
 
-    def _log_gain(self, sites: Sites) -> Tensor:
-        """The log criterion for each of b batches of sites."""
-        maxima, (q, d) = self._maxima, sites.X.shape[-2:]
-        m, (rows, pool) = q * (1 + sites.num_derivatives), maxima.pool_covariance.shape[-2:]
-        members = maxima.posterior.members
-        default = max(_FEWEST_FANTASIES, self._fantasies_per_observation * m)
-        count = max(self._num_fantasies or default, self._least_fantasies)
-        seed = self._seed + self._seed_offset
-        draws = balanced_normals(count, m, seed, sites.X.dtype, sites.X.device)
-        # Tensor elements held for each fantasy's gradient, and for what a batch's fantasies share.
-        each = members.count * (4 * rows + 6 * d * (q + len(maxima.posterior.data.X)))
-        shared = members.count * (m + q * d) * (8 * (rows + m) + 2 * pool)
+    def _log_gain(self, points: Tensor, along: Tensor | None = None) -> Tensor:
+        """The log criterion of `b x q x d` points. It is differentiable once."""
+        given: dict[Variable, Tensor | None] = {"points": points, "directions": along}
+        inputs = {
+            name: table
+            for name, table in given.items()
+            if table is not None and table.requires_grad and torch.is_grad_enabled()
+        }
+        value, *slopes = self._log_gain_and_slopes(points, along, tuple(inputs))
+        logs = with_gradients(value, tuple(inputs.values()), slopes)
+        return logs + self._maxima.posterior.units.y_scale[0, 0].log()
 
-        def log_gain(X: Tensor, directions: Tensor | None = None) -> Tensor:
-            chunk = Sites(X, sites.num_derivatives, directions)
-            fantasies = FantasyMeans.of(maxima, chunk, self._noise)
-            best = fantasies.maximizers(draws, self._effort)
-            gains = map_slices(
-                lambda some: fantasies.gains(draws[some], best[..., some, :, :]).sum(-1),
-                len(draws),
-                each * len(X),
-                draws,
+    def _log_gain_and_slopes(
+        self, points: Tensor, along: Tensor | None, variables: tuple[Variable, ...]
+    ) -> tuple[Tensor, ...]:
+        """The log gain in the model's units, and its gradients.
+
+        Args:
+            points: `b x q x d`.
+            along: `b x d` directions, each observed at all of a batch's points, or None for the
+                criterion's partials.
+            variables: Which of the two to differentiate in.
+        """
+        maxima, members = self._maxima, self._maxima.posterior.members
+
+        def sites_of(part: slice) -> Sites:
+            X = points[part]
+            if along is None:
+                return sites_at(X, self._partials)
+            return Sites(X, 1, along[part, None, None, :].expand(-1, X.shape[-2], -1, -1))
+
+        def of_part(part: slice) -> list[Tensor]:
+            means = FantasyMeans.of(maxima, sites_of(part), self._noise)
+            logs, *slopes = log_gain(means, draws, self._effort, variables)
+            value = members.log_mean(logs)
+            if members:
+                shares = (logs - value.unsqueeze(-1)).exp()[..., None, None]
+                slopes = [members.mean(shares * each, 2) for each in slopes]
+            if variables[-1:] == ("directions",):
+                slopes[-1] = slopes[-1].sum(-2)
+            if variables[:1] == ("points",) and self._least_slope:
+                slopes[0] = self._levelled(points[part], slopes[0])
+            return [value, *slopes]
+
+        with torch.inference_mode():
+            sites, (q, d) = sites_of(slice(1)), points.shape[-2:]
+            m, (rows, pool) = q * (1 + sites.num_derivatives), maxima.pool_covariance.shape[-2:]
+            draws, centres = self._draws(m, points), q + len(maxima.posterior.data.X)
+            each = max(search_cost(maxima, sites, self._effort), gain_cost(maxima, sites))
+            shared = (m + q * d) * (4 * (rows + m) + 2 * pool) + d * centres * (d + 6 * m)
+            cost = members.count * (shared + len(draws) * each)
+            parts = [of_part(part) for part in slices(len(points), cost, points)]
+        return concatenated(parts)
+
+    def _levelled(self, X: Tensor, gradient: Tensor) -> Tensor:
+        """The log gain's gradient, less its part within the box wherever that is negligible.
+
+        SciPy's tolerances are absolute, and far finer than the fantasies' error. It would spend
+        half of a search on the last thousandth of the gain.
+        """
+        maxima, own = self._maxima, X.shape[-2] - self._num_pending
+        is_free = torch.where(gradient > 0, maxima.bounds[1], maxima.bounds[0]) != X
+        lengths = maxima.posterior.members.mean(maxima.lengths[..., 0, 0, :], 1)
+        slopes = (gradient * is_free * lengths.where(lengths > 0, 1.0))[..., :own, :]
+        is_level = slopes.norm(dim=(-2, -1), keepdim=True) < self._least_slope
+        return gradient.masked_fill(is_level & is_free, 0.0)
+
+    def _draws(self, m: int, like: Tensor) -> Tensor:
+        """The fantasies' `F x m` standard normal draws."""
+        each = _FANTASIES_EACH if self._turn is None else _FRESH_FANTASIES_EACH
+        count = max(self._num_fantasies or max(_FEWEST_FANTASIES, each * m), self._least_fantasies)
+        if self._turn is None:
+            return balanced_normals(
+                count, m, self._seed + self._seed_offset, like.dtype, like.device
             )
-            total = torch.stack(gains).sum(0)
-            has_gain = total > 0
-            sampled = (total.where(has_gain, 1.0) / len(draws)).log().where(has_gain, -torch.inf)
-            return members.log_mean(sampled.maximum(fantasies.log_floor()))
-
-        tables = (sites.X,) if sites.directions is None else (sites.X, sites.directions)
-        logs = row_by_row(log_gain, shared + len(draws) * each, *tables)
-        return logs + maxima.posterior.units.y_scale[0, 0].log()
+        return fresh_normals(count, m, self._seed, self._turn, like)
 
     @property
     def _incumbent(self) -> Tensor:
@@ -152,21 +203,22 @@ class qDerivKG(Criterion):
 
     def _search_plan(self, q: int) -> SearchPlan:
         is_large = self._num_observations(q) >= _MANY_OBSERVATIONS
-        return SearchPlan("shortlist", method="stochastic" if is_large else "lbfgs", is_exact=False)
+        return SearchPlan(
+            "shortlist",
+            method="stochastic" if is_large else "lbfgs",
+            tolerance=_TOLERANCE,
+            is_exact=False,
+        )
 
     def _for_search(self) -> Self:
-        return self._copy(_log=True, _effort=_SEARCH_EFFORT)
+        return self._copy(_log=True, _effort=_SEARCH_EFFORT, _least_slope=0.0)
 
     def _for_ranking(self) -> Self:
         return self._copy(_seed_offset=1, _least_fantasies=_RANKING_FANTASIES)
 
     def _for_ascent(self, step: int) -> Self:
-        """A copy for one step of stochastic ascent. Its fantasies are fresh, so fewer will do."""
-        return self._redrawn(2 + step)._copy(_fantasies_per_observation=3)
-
-    def _redrawn(self, seed_offset: int) -> Self:
-        """A copy for searching, with the fantasies of another seed. Offset 0 is the user's."""
-        return self._for_search()._copy(_seed_offset=seed_offset, _least_fantasies=0)
+        """A copy for one step of stochastic ascent, with fantasies of its own."""
+        return self._for_search()._copy(_turn=step)
 
 
 class qLogDerivKG(qDerivKG):
@@ -178,6 +230,9 @@ class qLogDerivKG(qDerivKG):
     observed. This is equation 3.4 of Wu, Poloczek, Wilson and Frazier (2017). Both maxima are over
     the whole box, so X holds only the batch. It maps `b x q x d` batches to b values. Where no
     fantasy gains anything, an analytic lower bound keeps it finite and gives it a useful gradient.
+
+    So that a search ends sooner, the gradient reads 0 where it is below 0.005 for each correlation
+    length, apart from any part that presses on the box. `qDerivKG` has the exact gradient.
 
     Args:
         model: A `DerivGP`, or a `SingleTaskGP` made of modules that `DerivGP` supports. It is read
@@ -201,3 +256,4 @@ class qLogDerivKG(qDerivKG):
     """
 
     _log = True
+    _least_slope = _LEAST_SLOPE

@@ -12,6 +12,7 @@ from botorch_deriv.models.posterior.exact import ExactPosterior
 from botorch_deriv.numerics.optimizers.newton import newton
 
 _LOCAL_STARTS, _STEPS = 48, 16
+_SAME_PEAK = 0.01  # In correlation lengths.
 _UPPER_BOUND_POINTS, _UPPER_BOUND_STDS = 208, 3.0
 
 
@@ -24,6 +25,7 @@ class MeanMaxima:
     Attributes:
         bounds: `2 x d`.
         lengths: The `1 x 1 x d` correlation lengths.
+        variances: The `1 + d` prior variances of f and its partials.
         weights: The data's `1 x N` weights in the kernel expansion of `sign · mean`.
         trend: The slope of its linear part, or None.
         mean: That expansion.
@@ -35,6 +37,7 @@ class MeanMaxima:
     posterior: ExactPosterior
     bounds: Tensor
     lengths: Tensor
+    variances: Tensor
     weights: Tensor
     trend: Tensor | None
     mean: Expansion
@@ -59,11 +62,18 @@ class MeanMaxima:
         upper_bound = sign * level + _UPPER_BOUND_STDS * variance.clamp_min(0).sqrt()
         order = heights.argsort(dim=-1, descending=True, stable=True).unsqueeze(-1)
         peaks = peaks.take_along_dim(order, -2).squeeze(-3)
+        # Most searches end on the same few peaks, and a repeat would waste a fantasy's start.
+        U = (peaks - bounds[0]) / lengths.squeeze(-2).where(lengths.squeeze(-2) > 0, 1.0)
+        is_repeat = (torch.cdist(U, U, torch.inf) < _SAME_PEAK).tril(-1).any(-1, keepdim=True)
+        peaks = starts.take_along_dim(order.squeeze(-3), -2).where(is_repeat, peaks)
         pool = torch.cat([peaks, points[upper_bound.topk(_UPPER_BOUND_POINTS).indices]], -2)
         (heights,) = mean.at(pool.unsqueeze(-3))
         heights = heights - heights[..., :1]
         to_pool = covariance(prior.kernel, data, Functionals.values(pool))
-        return MeanMaxima(posterior, bounds, lengths, weights, trend, mean, pool, heights, to_pool)
+        variances = posterior.prior_variances()
+        return MeanMaxima(
+            posterior, bounds, lengths, variances, weights, trend, mean, pool, heights, to_pool
+        )
 
     @property
     def maximizer(self) -> Tensor:

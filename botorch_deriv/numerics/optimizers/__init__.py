@@ -1,4 +1,4 @@
-"""Batched local maximisers over a box, each named for its algorithm.
+"""Batched local maximisers, each named for its algorithm.
 
 - `newton` suits kernel expansions, such as posterior means and sample paths, whose Hessians are
   cheap. Four of its steps get about as close as twelve of `bfgs`, in half the time.
@@ -9,5 +9,7 @@
   cost O(D) where those of `bfgs` cost O(D²). It runs to a tolerance and drops the rows that have
   converged, which takes a read-back, so it must not be called inside a `forward`.
 - `rprop` suits a few rough steps to improve starts. It needs no scale for the function, and the
-  caller makes each move, so it works on a polytope or a sphere too.
+  caller makes each move, so it works on a polytope too.
+- `rayleigh_ritz` suits a direction, where an evaluation's cost is in its number of operations and
+  not in its width. It takes three evaluations.
 """

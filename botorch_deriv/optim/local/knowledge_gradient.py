@@ -19,7 +19,7 @@ Search = Callable[..., tuple[Tensor, Tensor]]
 
 _STEPS = 25
 _FIRST_STEP = 0.15  # Of a correlation length.
-_BETAS = (0.6, 0.9)
+_BETAS, _FLAT = (0.6, 0.9), 1e-8
 
 
 def stochastic_ascent(
@@ -42,22 +42,21 @@ def stochastic_ascent(
             "constraints. Leave the method out."
         )
     deadline = time.monotonic() + (torch.inf if timeout_sec is None else timeout_sec)
-    X, steps = starts.clone(), options.get("maxiter", _STEPS)
+    X, steps = starts.detach().clone(), options.get("maxiter", _STEPS)
     lower, upper = lower_bounds.expand_as(X).clone(), upper_bounds.expand_as(X).clone()
     for index, value in (fixed_features or {}).items():
         column = value.unsqueeze(-1) if isinstance(value, Tensor) else value
         X[..., index] = lower[..., index] = upper[..., index] = column
     lengths = variation_lengths(criterion, upper_bounds - lower_bounds)
-    U = torch.zeros_like(X, requires_grad=True)
-    adam = torch.optim.Adam([U], betas=_BETAS, maximize=True)
-    origin, unit = X, lengths.where(lengths > 0, 1.0)
-    for step in range(steps):
-        adam.param_groups[0]["lr"] = _FIRST_STEP * (1 - step / steps)
-        value = criterion._for_ascent(step)(origin + unit * U)
-        (U.grad,) = torch.autograd.grad(value.sum(), U)
-        adam.step()
-        X = (origin + unit * U.detach()).clamp(lower, upper)
-        U.data = (X - origin) / unit
+    mean, mean_square, (b1, b2) = torch.zeros_like(X), torch.zeros_like(X), _BETAS
+    for step in range(1, steps + 1):
+        value = criterion._for_ascent(step)(X.requires_grad_())
+        slope = torch.autograd.grad(value, X, torch.ones_like(value))[0] * lengths
+        # These weights include Adam's correction for starting from zero.
+        mean.lerp_(slope, (1 - b1) / (1 - b1**step))
+        mean_square.lerp_(slope.square(), (1 - b2) / (1 - b2**step))
+        move, rate = mean / (mean_square.sqrt() + _FLAT), _FIRST_STEP * (1 - (step - 1) / steps)
+        X = torch.addcmul(X.detach(), move, lengths, value=rate).clamp(lower, upper)
         if time.monotonic() > deadline:
             break
     with torch.no_grad():

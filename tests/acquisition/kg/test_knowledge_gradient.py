@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.testing import assert_close
 
-from botorch_deriv import DerivGP, qDerivKG, qDirectionalKG, qLogDerivKG, recommend
+from botorch_deriv import DerivGP, qDerivKG, qDirectionalKG, qLogDerivKG, recommend, sync_free
 from botorch_deriv.acquisition.kg.fantasy_means import Effort
 from botorch_deriv.numerics import chunks
 from tests.examples import (
@@ -29,6 +29,7 @@ from tests.examples import (
 from tests.oracles.dice import tensor
 from tests.oracles.grid_kg import grid, grid_kg
 from tests.oracles.sampling import central_difference, relative_error
+from tests.recorder import Recorder
 
 MANY = 2**16  # Some of these gains are rare events.
 VALUE_NOISE, PARTIAL_NOISE = 0.02, 0.001
@@ -138,6 +139,48 @@ def test_the_envelope_gradient_is_that_of_the_resolved_value(name, device):
     value, gradient = with_gradients(thorough(criterion), Z)
     assert relative_error(gradient, central_difference(criterion, Z, 1e-5)[0]) < 1e-2
     assert quick > 0.98 * value
+
+
+@pytest.mark.parametrize("ordinary", [False, True])
+@pytest.mark.parametrize("observe", ["value", [1], "gradient"])
+@pytest.mark.parametrize("is_sampled", [True, False])
+def test_the_gradient_matches_differences(is_sampled, observe, ordinary, monkeypatch):
+    """With a trend, a pending point and a point outside the box, sampled or by the lower bound."""
+    model, bounds = stretched_gp(2, ordinary=ordinary)
+    U = rand(2, 3, 2)
+    U[0, 0, 0] = 1.05
+    Z, pending = torch.lerp(*bounds, U[:, :2]), torch.lerp(*bounds, U[0, 2:])
+    criterion = thorough(qDerivKG(model, bounds, observe=observe, X_pending=pending))
+    if not is_sampled:
+        monkeypatch.setattr(criterion, "_draws", lambda m, like: like.new_zeros(2, m))
+
+    def total(X):
+        return criterion(X).log().sum()[None]
+
+    assert relative_error(with_gradients(total, Z)[1], central_difference(total, Z)[0]) < 1e-4
+
+
+def test_the_logs_gradient_differs_only_in_reading_zero_at_a_top():
+    X = tensor([[0.1], [0.5], [0.9]])
+    model, Z = DerivGP(X, tensor([[0.0], [1.0], [0.1]])), grid(box(1), 41).unsqueeze(-2)
+    plain, log_form = (kind(model, box(1), observe="value") for kind in (qDerivKG, qLogDerivKG))
+    for _ in range(4):  # Close in on the maximum, and keep every scale.
+        centre, width = Z[plain(Z).argmax()], (Z[-1] - Z[-2]).abs()
+        Z = torch.cat([Z, centre + width * torch.linspace(-1, 1, 21).view(-1, 1, 1)])
+    exact, read = with_gradients(lambda X: plain(X).log(), Z)[1], with_gradients(log_form, Z)[1]
+    is_level = exact.abs() * model.covar_module.base_kernel.lengthscale < 0.005
+    assert is_level[plain(Z).argmax()]
+    assert (exact[is_level] != 0).any()
+    assert (read[is_level] == 0).all()
+    assert_close(read[~is_level], exact[~is_level])
+
+
+def test_choosing_a_direction_takes_few_operations():
+    criterion, X = qDirectionalKG(value_gp(n=60, d=6), box(6)), rand(2, 4, 6)
+    with_gradients(criterion, X)
+    with sync_free(), Recorder() as recorder:
+        with_gradients(criterion, X)
+    assert recorder.operations.total() <= 4000
 
 
 def test_the_gradient_in_the_direction():

@@ -10,8 +10,8 @@ from botorch_deriv.numerics.optimizers.newton import newton
 from tests.examples import box, rand, randn
 
 
-@given(st.integers(0, 10**6), st.integers(1, 5))
-def test_bounded_least_squares_match_scipy(seed, d):
+@given(st.integers(0, 10**6), st.integers(1, 5), st.sampled_from([4, 200]))
+def test_bounded_least_squares_match_scipy(seed, d, count):
     torch.manual_seed(seed)
     A, b = randn(2 * d + 2, d), 2 * randn(2 * d + 2)
 
@@ -19,9 +19,9 @@ def test_bounded_least_squares_match_scipy(seed, d):
         residual = b - X @ A.T
         return -0.5 * residual.square().sum(-1), residual @ A, (-A.T @ A).expand(len(X), d, d)
 
-    X, _ = newton(function, rand(4, d), box(d), torch.ones(d).double(), 25)
+    X, _ = newton(function, rand(count, d), box(d), torch.ones(d).double(), 25)
     expected = torch.from_numpy(lsq_linear(A, b, (0, 1), method="bvls").x)
-    assert_close(X, expected.expand(4, d), rtol=0, atol=1e-6)
+    assert_close(X, expected.expand(count, d), rtol=0, atol=1e-6)
 
 
 @pytest.mark.parametrize("steps", [1, 3, 20])

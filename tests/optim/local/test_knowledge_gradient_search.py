@@ -13,6 +13,7 @@ from botorch_deriv import (
     suggest,
     suggest_with_direction,
 )
+from botorch_deriv.numerics import draws
 from tests.examples import box, fitted, gradient_gp, rand, randn, value_gp
 from tests.optim.restrictions import RESTRICTIONS
 from tests.oracles.grid_kg import grid
@@ -87,6 +88,14 @@ def test_the_stochastic_search_keeps_fixed_features_and_repeats():
     first, second = (suggest(criterion, box(3), 2, seed=0, **settings) for _ in range(2))
     assert (first[0][:, 1] == 0.3).all()
     assert_close(first, second, rtol=0, atol=0)
+
+
+def test_the_stochastic_search_makes_no_draws_on_the_host_as_it_goes(monkeypatch):
+    criterion, made, sobol = qLogDerivKG(value_gp(), box(2), seed=17), [], draws.sobol
+    suggest(criterion, box(2), options={"method": "stochastic", "maxiter": 1})
+    monkeypatch.setattr(draws, "sobol", lambda *given: made.append(given) or sobol(*given))
+    suggest(criterion, box(2), options={"method": "stochastic", "maxiter": 5})
+    assert made == []
 
 
 @pytest.mark.parametrize("case", ["one point", "flat", "converged", "no width"])
