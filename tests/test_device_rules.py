@@ -237,6 +237,14 @@ def test_the_multipoint_family_keeps_the_rules(name, q, monkeypatch):
     assert_close(actual, with_gradients(build(), X[:8]), rtol=1e-6, atol=1e-6)
 
 
+@pytest.mark.parametrize("name", ["exact", "noisy", "quantile"])
+def test_a_searchs_operations_grow_with_neither_the_batches_nor_their_size(name, monkeypatch):
+    criterion = FAMILY[name](gradient_gp(d=3))
+    few, many = (recorded(criterion, rand(*shape, 3), monkeypatch) for shape in ((2, 3), (64, 8)))
+    assert few.read_backs == many.read_backs == []
+    assert few.operations == many.operations
+
+
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
 @pytest.mark.parametrize("q", [1, 2, 5])
 @pytest.mark.parametrize("name", FAMILY)

@@ -22,6 +22,7 @@ NAMES = (
     "launches",
     "restarts",
     "batches",
+    "equal_accuracy",
     "scale",
     "ensembles",
     "accuracy",

@@ -1,11 +1,20 @@
-"""Choosing a batch on Hartmann-6: `suggest` against BoTorch's sequential qLogEI and qLogNEI."""
+"""Choosing a batch on Hartmann-6, against BoTorch's qLogEI and qLogNEI.
+
+`suggest` races their sequential search, and our criteria race them under plain `optimize_acqf`.
+"""
 
 from collections.abc import Callable, Iterator
+from copy import deepcopy
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import torch
-from botorch.acquisition import qLogExpectedImprovement, qLogNoisyExpectedImprovement
+from botorch.acquisition import (
+    AcquisitionFunction,
+    qLogExpectedImprovement,
+    qLogNoisyExpectedImprovement,
+)
 from botorch.models import SingleTaskGP
 from botorch.optim import optimize_acqf
 from torch import Tensor
@@ -21,43 +30,83 @@ from tests.oracles.sampling import normal_draws
 ANY_DTYPE = True
 
 
+class Task(NamedTuple):
+    """The two criteria are built on each call, so that building them is timed too."""
+
+    ours: Callable[[], AcquisitionFunction]
+    stock: Callable[[], AcquisitionFunction]
+    judge: Callable[[Tensor], float]
+
+
 def cases(settings: Settings) -> Iterator[Case]:
-    yield from grid(exact, q=settings.pick([4, 8], [2]), seed=settings.seeds(12))
+    sizes = settings.pick([4, 8], [2])
+    yield from grid(exact, q=sizes, seed=settings.seeds(12))
     for n, noise in settings.pick([(100, 0.1), (100, 0.5)], [(10, 0.1)]):
         yield from grid(noisy, n=[n], noise=[noise], seed=settings.seeds(8))
+    yield from grid(plain, q=sizes, noise=[0.0], seed=settings.seeds(8))
+    yield from grid(plain, q=[4], noise=settings.pick([0.1, 0.5], []), seed=settings.seeds(4))
 
 
 def exact(settings: Settings, q: int, seed: int) -> Row:
+    return _race(_exact_task(seed, settings), unit_box(6, settings), q)
+
+
+def noisy(settings: Settings, n: int, noise: float, seed: int) -> Row:
+    return _race(_noisy_task(n, noise, seed, settings), unit_box(6, settings), settings.pick(4, 2))
+
+
+def plain(settings: Settings, q: int, noise: float, seed: int) -> Row:
+    """The same call for both criteria. Each batch is also scored against `suggest`'s."""
+    task = _noisy_task(100, noise, seed, settings) if noise else _exact_task(seed, settings)
+    box = unit_box(6, settings)
+
+    def search(build: Callable[[], AcquisitionFunction]) -> Tensor:
+        return optimize_acqf(build(), box, q, RESTARTS, RAW_SAMPLES)[0]
+
+    (batch, our_time), (stock_batch, stock_time) = (
+        timed(search, task.ours),
+        timed(search, task.stock),
+    )
+    ours, stock, best = map(task.judge, (batch, stock_batch, suggest(task.ours(), box, q)[0]))
+    shares = {"share": ours / best, "peer_share": stock / best}
+    return {"ours": our_time, "peer": stock_time, "quality": ours / stock, **shares}
+
+
+def _exact_task(seed: int, settings: Settings) -> Task:
     X, Y, _ = hartmann(60, seed, settings)
     model = fitted(SingleTaskGP(X, Y))
 
     def true_value(batch: Tensor) -> float:
         return (_draws(model, batch, 18).amax(-1) - Y.max()).relu().mean().item()
 
-    builders = (partial(kind, model, Y.max()) for kind in (qLogAnalyticEI, qLogExpectedImprovement))
-    return _race(*builders, true_value, unit_box(6, settings), q)
+    ours, stock = (
+        partial(kind, model, Y.max()) for kind in (qLogAnalyticEI, qLogExpectedImprovement)
+    )
+    return Task(ours, stock, true_value)
 
 
-def noisy(settings: Settings, n: int, noise: float, seed: int) -> Row:
-    (X, Y, _), q = hartmann(n, seed, settings), settings.pick(4, 2)
+def _noisy_task(n: int, noise: float, seed: int, settings: Settings) -> Task:
+    X, Y, _ = hartmann(n, seed, settings)
     model = fitted(SingleTaskGP(X, Y + noise * torch.randn_like(Y), torch.full_like(Y, noise**2)))
 
     def true_value(batch: Tensor) -> float:
         """With no point of the baseline left out."""
-        draws = _draws(model, torch.cat([batch, X]), 16)
+        draws, q = _draws(model, torch.cat([batch, X]), 16), len(batch)
         return (draws[:, :q].amax(-1) - draws[:, q:].amax(-1)).relu().mean().item()
 
-    kinds = (qLogAnalyticNoisyEI, qLogNoisyExpectedImprovement)
-    return _race(*(partial(kind, model, X) for kind in kinds), true_value, unit_box(6, settings), q)
-
-
-def _race(ours: Callable, stock: Callable, judge: Callable, box: Tensor, q: int) -> Row:
-    """Building the criterion is timed too."""
-    (batch, _), our_time = timed(lambda: suggest(ours(), box, q))
-    (stock_batch, _), stock_time = timed(
-        lambda: optimize_acqf(stock(), box, q, RESTARTS, RAW_SAMPLES, sequential=True)
+    ours, stock = (
+        partial(kind, model, X) for kind in (qLogAnalyticNoisyEI, qLogNoisyExpectedImprovement)
     )
-    return {"ours": our_time, "peer": stock_time, "quality": judge(batch) / judge(stock_batch)}
+    return Task(ours, stock, true_value)
+
+
+def _race(task: Task, box: Tensor, q: int) -> Row:
+    (batch, _), our_time = timed(lambda: suggest(task.ours(), box, q))
+    (stock_batch, _), stock_time = timed(
+        lambda: optimize_acqf(task.stock(), box, q, RESTARTS, RAW_SAMPLES, sequential=True)
+    )
+    quality = task.judge(batch) / task.judge(stock_batch)
+    return {"ours": our_time, "peer": stock_time, "quality": quality}
 
 
 @torch.no_grad()
@@ -66,10 +115,17 @@ def _draws(model: SingleTaskGP, X: Tensor, log2_count: int) -> Tensor:
 
     Training mode drops the caches, which may be in float32.
     """
-    mean, covariance = moments(model.train().double().posterior(X.double()))
+    mean, covariance = moments(deepcopy(model.train()).double().posterior(X.double()))
     return normal_draws(mean, covariance + 1e-10 * torch.eye(len(mean)).to(mean), log2_count)
 
 
 def report(tables: Tables, folder: Path) -> Report:
     yield "Against sequential qLogEI", race(tables["exact"], ["q"])
     yield "Against sequential qLogNEI", race(tables["noisy"], ["n", "noise"])
+    groups = tables["plain"].groupby(["q", "noise"], sort=False)
+    shares = {
+        "Share of suggest's qEI, mean": groups["share"].mean(),
+        "Lowest": groups["share"].min(),
+        "Peer's share, mean": groups["peer_share"].mean(),
+    }
+    yield "Under plain optimize_acqf", race(tables["plain"], ["q", "noise"]).assign(**shares)

@@ -35,6 +35,7 @@ class SearchPlan:
         tolerance: A search ends at a step that gains less than this in the log criterion.
         is_exact: Whether a single point's value is right to rounding, with no search inside it.
         has_direction: Whether a derivative's direction is searched along with the points.
+        is_faithful: Whether the cheap form that is searched can also pick the best result.
     """
 
     starts: Literal["value", "improvement", "shortlist", "maxima"] = "value"
@@ -43,6 +44,7 @@ class SearchPlan:
     tolerance: float = TOLERANCE
     is_exact: bool = True
     has_direction: bool = False
+    is_faithful: bool = False
 
 
 class Criterion(AcquisitionFunction):

@@ -17,6 +17,7 @@ from botorch_deriv.kernels.functionals import Functionals
 from botorch_deriv.kernels.functionals import covariance as prior_covariance
 from botorch_deriv.models.ensemble import Ensemble
 from botorch_deriv.models.inspection import cached_posterior
+from botorch_deriv.models.posterior.batches import Batches
 from botorch_deriv.models.posterior.exact import ExactPosterior
 from botorch_deriv.models.posterior.members import Members
 from botorch_deriv.models.posterior.prediction import Prediction
@@ -45,8 +46,13 @@ class CachedMoments:
 
     def __post_init__(self) -> None:
         # Not a field, so that moving the posterior builds it anew and does not copy the factor.
-        self._single_points: SinglePoints | None
-        object.__setattr__(self, "_single_points", SinglePoints.of(self.posterior))
+        self._batches: Batches | None
+        points = SinglePoints.of(self.posterior)
+        object.__setattr__(self, "_batches", points and Batches.of(points, self._anchor_points))
+
+    @property
+    def _anchor_points(self) -> Tensor:
+        return self.like[:0]
 
     @property
     def like(self) -> Tensor:
@@ -72,7 +78,7 @@ class CachedMoments:
         U = self.posterior.units.inputs(anchors)
         at = Functionals.values(U)
         prediction, moments = self.posterior.predict(at), self.posterior.moments(U)
-        return _AnchoredMoments(self.posterior, at, prediction, *moments)
+        return _AnchoredMoments(self.posterior, anchors, at, prediction, *moments)
 
     def correlation_lengths(self) -> Tensor | None:
         """How far each input must move to change f much, if that is known."""
@@ -81,15 +87,15 @@ class CachedMoments:
     def excess(self, X: Tensor, level: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The `... x q` mean and the covariance of `(f(X) − level) / unit`, and that unit."""
         units = self.posterior.units
-        mean, covariance = self._joint(self.members.lift(units.inputs(X)))
+        mean, covariance = self._joint(X)
         unit, level = units.y_scale[..., 0, 0], self.members.lift(level, 0)
         return mean - ((level - units.y_offset[..., 0, 0]) / unit).unsqueeze(-1), covariance, unit
 
     def log_improvement(self, X: Tensor, level: Tensor, sign: float) -> Tensor:
         """`log E[(sign · (f(x) − level))⁺]` for each member, at `... x 1 x d` single points."""
-        points, units = self._single_points, self.posterior.units
-        if points is None or level.dim() or level.requires_grad:
+        if self._batches is None or level.dim() or level.requires_grad:
             return _log_improvement(self, X, level, sign)
+        points, units = self._batches.points, self.posterior.units
         rows, is_needed = X.reshape(-1, X.shape[-1]), X.requires_grad and torch.is_grad_enabled()
 
         def evaluate(part: slice) -> tuple[Tensor, ...]:
@@ -103,7 +109,13 @@ class CachedMoments:
         value, *slopes = concatenated(parts)
         return with_gradients(value + log_unit, [rows], slopes).view(X.shape[:-2])
 
-    def _joint(self, U: Tensor) -> tuple[Tensor, Tensor]:
+    def _joint(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """The batch's means, and its covariances with any anchors and then itself."""
+        if self._batches is not None and self._batches.fits(X):
+            return self._batches.moments(X)
+        return self._general(self.members.lift(self.posterior.units.inputs(X)))
+
+    def _general(self, U: Tensor) -> tuple[Tensor, Tensor]:
         return self.posterior.moments(U)
 
 
@@ -111,12 +123,22 @@ class CachedMoments:
 class _AnchoredMoments(CachedMoments):
     """Moments of fixed anchor points followed by a batch. The anchors' block is computed once."""
 
+    points: Tensor
     anchors: Functionals
     prediction: Prediction
     mean: Tensor
     covariance: Tensor
 
-    def _joint(self, U: Tensor) -> tuple[Tensor, Tensor]:
+    @property
+    def _anchor_points(self) -> Tensor:
+        return self.points
+
+    def _joint(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        mean, rows = super()._joint(X)
+        first = join([self.covariance, rows[..., : len(self.points)].mT], -1)
+        return join([self.mean, mean], -1, event_dims=1), join([first, rows], -2)
+
+    def _general(self, U: Tensor) -> tuple[Tensor, Tensor]:
         def compute(posterior: ExactPosterior, points: Tensor) -> tuple[Tensor, ...]:
             new, kernel = Functionals.values(points), posterior.prior.kernel
             prediction = posterior.predict(new)
@@ -125,8 +147,7 @@ class _AnchoredMoments(CachedMoments):
             return prediction.mean, prediction.covariance(cross, self.prediction), own
 
         mean, cross, own = self.posterior.in_chunks(compute, U, num_derivatives=0)
-        rows = [join([self.covariance, cross.mT], -1), join([cross, own], -1)]
-        return join([self.mean, mean], -1, event_dims=1), join(rows, -2)
+        return mean, join([cross, own], -1)
 
 
 @dataclass(frozen=True)

@@ -101,7 +101,9 @@ def _local_search(plan: SearchPlan, kwargs: dict[str, Any]) -> Search:
     is_left_to_us = set(kwargs) <= {"num_restarts", "raw_samples", "fixed_features"}
     if method == "stochastic" or (plan.method == "stochastic" and method is None and is_box):
         return stochastic_ascent
-    return recombining_polish if plan.method == "recombining" and is_left_to_us else polish
+    if not (is_left_to_us and plan.is_faithful):
+        return polish
+    return recombining_polish if plan.method == "recombining" else partial(polish, best_only=True)
 
 
 def _optimize(

@@ -44,7 +44,7 @@ class Multipoint(Criterion):
         if num_points is not None:
             check_count("num_points", num_points, most=MAX_POINTS)
         super().__init__(model, posterior_moments(model, posterior_transform), maximize, X_pending)
-        self._num_points, self._is_searching = num_points, False
+        self._num_points = num_points
         like = self._moments.like
         like = next(model.parameters(), None) if like is None else like
         self.register_buffer("best_f", checked_level(best_f, like))
@@ -73,12 +73,16 @@ class Multipoint(Criterion):
             )
 
     def _search_plan(self, q: int) -> SearchPlan:
-        return SearchPlan("improvement", method="recombining" if q in _RECOMBINED_Q else "lbfgs")
+        if q in _RECOMBINED_Q:
+            return SearchPlan("improvement", method="recombining", is_faithful=True)
+        return SearchPlan("improvement", is_faithful=True)
 
     def _for_search(self) -> Self:
-        if self._num_points is not None:
-            return self._as_log()
-        return self._copy(_log=True, _num_points=_SEARCH_POINTS, _is_searching=True)
+        return self._copy(_log=True, _num_points=self._num_points or _SEARCH_POINTS)
+
+    def _for_screening(self) -> Self:
+        """A copy for the first steps from many starts, which may be rougher than `_for_search`."""
+        return self._for_search()
 
     @torch.no_grad()
     def _move_level_to(self, X: Tensor) -> None:

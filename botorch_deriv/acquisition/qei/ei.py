@@ -7,20 +7,20 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_deriv.acquisition.moments import CachedMoments
-from botorch_deriv.acquisition.qei.base import MAX_LARGE_Q, MAX_POWER, MAX_Q, Multipoint
+from botorch_deriv.acquisition.qei.base import MAX_LARGE_Q, MAX_POWER, MAX_Q
+from botorch_deriv.acquisition.qei.searched import ExpectedGain
 from botorch_deriv.kernels import require_derivatives
 from botorch_deriv.kernels.functionals import Functionals
 from botorch_deriv.numerics.checks import check_count
 from botorch_deriv.numerics.improvement import qei_estimators
 from botorch_deriv.numerics.improvement.expected_max import log_expected_max
+from botorch_deriv.numerics.improvement.importance_sampling import Draws
 from botorch_deriv.numerics.known_gradients import with_gradients
 
 METHODS = ("exact", "pathwise", "tangent", "proxy")
-# From this q on, a search is far quicker on the pathwise gradient, even with twice the points.
-_PATHWISE_SEARCH = 16
 
 
-class qAnalyticEI(Multipoint):
+class qAnalyticEI(ExpectedGain):
     """The expected improvement of a batch, computed from normal CDFs with no sampling.
 
         qEI(X) = E[((max_k f(x_k) − best_f)⁺)^p]
@@ -68,7 +68,7 @@ class qAnalyticEI(Multipoint):
         if method not in METHODS:
             raise ValueError(f"method is {method!r}. Choose from {METHODS}.")
         super().__init__(model, best_f, num_points, posterior_transform, maximize, X_pending)
-        self._power = int(power)
+        self._power, self._is_default = int(power), num_points is None and method == "exact"
         self._method = "pathwise" if method == "exact" and power > 1 else method
         self._max_q = MAX_Q if self._method == "exact" else MAX_LARGE_Q
         if method == "proxy":
@@ -83,20 +83,25 @@ class qAnalyticEI(Multipoint):
         """The mean, covariance and unit of the gains whose expected maximum is the criterion."""
         return self._improvement(X)
 
+    def _sampled_gains(self, X: Tensor, draws: Draws) -> tuple[Tensor, Tensor, Tensor]:
+        mean, covariance, unit = self._gain_moments(X)
+        return mean.unsqueeze(-1), covariance, unit
+
+    def _has_closed_form(self, q: int) -> bool:
+        return q == 1 and self._method == "exact"
+
     def _log_value(self, X: Tensor) -> Tensor:
         q, method = X.shape[-2], self._method
-        if q == 1 and method == "exact" and self._gains_are_improvements:
+        if self._has_closed_form(q) and self._gains_are_improvements:
             return self._log_single_improvement(X)
         points = self._num_points or _default_points(q, method)
-        if method == "exact" and self._is_searching and q >= _PATHWISE_SEARCH:
-            method, points = "pathwise", 2 * points
         if method == "proxy" and X.requires_grad and torch.is_grad_enabled():
             return self._log_proxy(X, points)
         mean, covariance, unit = self._gain_moments(X)
         if method == "exact":
             rule = None if q <= 2 and self._num_points is None else points
             covariance = covariance.expand(*mean.shape, q)
-            return log_expected_max(mean, covariance, rule, self._is_searching) + unit.log()
+            return log_expected_max(mean, covariance, rule) + unit.log()
         estimator = qei_estimators.pathwise if method == "pathwise" else qei_estimators.tangent
         return estimator(mean, covariance, self._power, points) + self._power * unit.log()
 
@@ -123,8 +128,10 @@ class qLogAnalyticEI(qAnalyticEI):
 
     The criterion is that of Ginsbourger, Le Riche and Carraro (2008), and its closed form that of
     Marmin, Chevalier and Ginsbourger (2016). It maps `b x q x d` batches to b values. Unlike
-    `qAnalyticEI` it does not underflow: it is finite, and its gradient accurate, however far the
-    batch is from improving.
+    `qAnalyticEI` it does not underflow: it is finite however far the batch is from improving.
+
+    While X requires a gradient, it returns a cheaper estimate that is made for searching, less a
+    penalty on points that cannot win. Without a gradient, or given `num_points`, it is exact.
 
     Args:
         model: Any BoTorch model with a Gaussian posterior. A `DerivGP` or a `SingleTaskGP` is read

@@ -1,26 +1,26 @@
 """Multipoint expected improvement on an uncertain incumbent."""
 
+from collections.abc import Hashable
+
 import torch
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_deriv.acquisition.qei.base import MAX_LARGE_Q, MAX_POWER, Multipoint, checked_baseline
+from botorch_deriv.acquisition.qei.base import MAX_LARGE_Q, MAX_POWER, checked_baseline
+from botorch_deriv.acquisition.qei.searched import ExpectedGain
 from botorch_deriv.numerics.checks import check_count
 from botorch_deriv.numerics.draws import balanced_normals
-from botorch_deriv.numerics.improvement.conditional_monte_carlo import log_conditional_improvement
+from botorch_deriv.numerics.improvement.importance_sampling import Draws
 from botorch_deriv.numerics.improvement.qei_estimators import pathwise
-from botorch_deriv.numerics.linalg import covariance_root
+from botorch_deriv.numerics.linalg import covariance_root, floored, whiten
 
 _DEFAULT_POINTS = 4096
 _MAX_BASELINE, _SHORTLIST, _PRUNING_DRAWS, _PRUNING_MEMBERS = 64, 512, 4096, 64
 _TOLERANCE = 2e-4  # Relative to the standard deviation of the baseline's maximum.
-# Each baseline point after the first adds a dimension to the integrals. From this many on, a
-# search samples their values instead.
-_LARGE_BASELINE, _SEARCH_DRAWS = 4, 1024
 
 
-class qAnalyticNoisyEI(Multipoint):
+class qAnalyticNoisyEI(ExpectedGain):
     """The expected improvement of a batch on the best of some noisily observed points.
 
         qNEI(X) = E[((max_k f(x_k) − max_l f(b_l))⁺)^p]
@@ -49,7 +49,7 @@ class qAnalyticNoisyEI(Multipoint):
     """
 
     X_baseline: Tensor
-    _max_q = MAX_LARGE_Q
+    _max_q, _most_rivals = MAX_LARGE_Q, _MAX_BASELINE - 1
 
     def __init__(
         self,
@@ -69,17 +69,37 @@ class qAnalyticNoisyEI(Multipoint):
         self._baseline = self._thinned(_PRUNING_MEMBERS)._pruned(baseline)
         self.register_buffer("X_baseline", self._baseline)
         self._joint = self._moments.with_anchors(self._baseline)
+        self._is_default = num_points is None
+        with torch.no_grad():
+            mean, covariance, _ = self._improvement(self._baseline)
+        mean, covariance = _from_first(mean, covariance)
+        self._rivals = mean.unsqueeze(-1), covariance_root(floored(covariance))
+        self._sampled_maxima: dict[Hashable, Tensor] = {}
+
+    def _margins(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The moments of the other baseline values and then the batch's, less the first one."""
+        mean, covariance, unit = self._joint.excess(X, self.best_f)
+        return *_from_first(self._sign * mean, covariance), unit
 
     def _log_value(self, X: Tensor) -> Tensor:
-        mean, covariance, unit = self._joint.excess(X, self.best_f)
-        # Every value is measured from the first baseline point's.
-        mean = self._sign * (mean[..., 1:] - mean[..., :1])
-        covariance = covariance[..., 1:, :] - covariance[..., :1, :]
-        covariance = covariance[..., 1:] - covariance[..., :1]
+        mean, covariance, unit = self._margins(X)
         points, others = self._num_points or _DEFAULT_POINTS, len(self.X_baseline) - 1
-        if self._is_searching and self._power == 1 and others >= _LARGE_BASELINE:
-            return log_conditional_improvement(mean, covariance, others, _SEARCH_DRAWS) + unit.log()
         return pathwise(mean, covariance, self._power, points, others) + self._power * unit.log()
+
+    def _sampled_gains(self, X: Tensor, draws: Draws) -> tuple[Tensor, Tensor, Tensor]:
+        (mean, covariance, unit), m = self._margins(X), len(self.X_baseline) - 1
+        if not m:
+            return mean.unsqueeze(-1), covariance, unit
+        (centre, root), normals = self._rivals, draws.rivals[:m]
+        key = (draws.normal.shape, normals.dtype, normals.device)
+        if key not in self._sampled_maxima:  # They are the same at every step of a search.
+            values = root.to(normals) @ normals + centre.to(normals)
+            self._sampled_maxima[key] = values.amax(-2, keepdim=True).relu_()
+        cross, own = covariance[..., m:, :].tensor_split([m], -1)
+        loadings = whiten(cross, root)
+        gains = (loadings.to(normals) @ normals).add_(mean[..., m:, None].to(normals))
+        gains = gains.sub_(self._sampled_maxima[key])
+        return gains, own - loadings @ loadings.mT, unit
 
     @torch.no_grad()
     def _pruned(self, X: Tensor) -> Tensor:
@@ -96,17 +116,22 @@ class qAnalyticNoisyEI(Multipoint):
         mean, covariance, _ = self._improvement(X)
         count = max(256, _PRUNING_DRAWS // mean[..., 0].numel())
         draws = balanced_normals(count, len(X), 0, mean.dtype, mean.device)
-        values = mean.unsqueeze(-2) + draws @ covariance_root(covariance).mT
+        values = (draws @ covariance_root(covariance).mT).add_(mean.unsqueeze(-2))
         top, members = values.amax(-1, keepdim=True), self._moments.members
         allowed = _TOLERANCE * members.mean(top.std(-2), 1).mean()
-        shortfalls = top - values
+        shortfalls = values.neg_().add_(top).reshape(-1, *values.shape[-2:])
+        weights = mean.new_ones(1) if members.weights is None else members.weights
+        weights = weights.repeat(len(shortfalls) // len(weights))
+        weights = weights / (weights.sum() * values.shape[-2])
         kept: list[int] = []
         while len(kept) < _MAX_BASELINE:
-            loss, pick = members.mean(shortfalls, 2).flatten(end_dim=-2).mean(0).min(0)
+            loss, pick = (weights @ shortfalls.sum(-2)).min(0)
             kept.append(int(pick))
             if loss <= allowed:
                 break
-            shortfalls = shortfalls.minimum(shortfalls[..., pick, None])
+            # A draw whose maximum is among the kept points has no more to say.
+            shortfalls = shortfalls.index_select(1, shortfalls[..., pick].any(0).nonzero()[:, 0])
+            shortfalls.clamp_max_(shortfalls[..., pick, None].clone())
         return X[kept]
 
 
@@ -119,6 +144,9 @@ class qLogAnalyticNoisyEI(qAnalyticNoisyEI):
     Chevalier and Ginsbourger (2016), and takes one integral for each point of the batch. It maps
     `b x q x d` batches to b values. Unlike `qAnalyticNoisyEI` it does not underflow, and is finite
     at any batch.
+
+    While X requires a gradient, it returns a cheaper estimate that is made for searching, less a
+    penalty on points that cannot win. Without a gradient, or given `num_points`, it is exact.
 
     Args:
         model: Any BoTorch model with a Gaussian posterior. A `DerivGP` or a `SingleTaskGP` is read
@@ -138,3 +166,10 @@ class qLogAnalyticNoisyEI(qAnalyticNoisyEI):
     """
 
     _log = True
+
+
+def _from_first(mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
+    """The moments of the later variables less the first."""
+    first, rest = covariance.tensor_split([1], -2)
+    first, rest = (rest - first).tensor_split([1], -1)
+    return mean[..., 1:] - mean[..., :1], rest - first

@@ -125,6 +125,9 @@ class qLogAnalyticEQI(qAnalyticEQI):
     Chevalier and Ginsbourger (2016). It maps `b x q x d` batches to b values. Unlike `qAnalyticEQI`
     it does not underflow, so it is the one to optimise.
 
+    While X requires a gradient, it returns a cheaper estimate that is made for searching, less a
+    penalty on points that cannot win. Without a gradient, or given `num_points`, it is exact.
+
     Args:
         model: Any BoTorch model with a Gaussian posterior. A `DerivGP` or a `SingleTaskGP` is read
             once, here, and later changes to it are not seen. For an ensemble, the criterion is the

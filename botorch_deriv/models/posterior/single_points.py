@@ -82,6 +82,19 @@ class SinglePoints:
 
         Autograd must be off. The pullback may be called only if `with_gradient` is set.
         """
+        _, explained, onward = self.explain(X, with_gradient)
+
+        def pullback(by_mean: Tensor, by_variance: Tensor) -> Tensor:
+            rows = torch.outer(by_mean, self.residual)
+            return onward(rows.addcmul_(by_variance[:, None], explained, value=-2))
+
+        variance = self.kernel.variance.view(()) - explained.square().sum(-1)
+        return self.constant + explained @ self.residual, variance, pullback
+
+    def explain(
+        self, X: Tensor, with_gradient: bool
+    ) -> tuple[Tensor, Tensor, Callable[[Tensor], Tensor]]:
+        """The points in lengthscales, their `b x N` whitened covariances, and the pullback."""
         Y, C, m = (X - self.origin).mul_(self.gain), self.centres, self.num_gradients
         total = squared_distances(Y, C).mul_(0.5)
         psi = [each[0] for each in islice(self.kernel.outer(total), 1 + with_gradient + bool(m))]
@@ -93,9 +106,8 @@ class SinglePoints:
             cross = torch.cat([cross[:, :m], partials.flatten(1), cross[:, m:]], -1)
         explained = self.solver.whiten(self.observed.select(cross))
 
-        def pullback(by_mean: Tensor, by_variance: Tensor) -> Tensor:
-            rows = torch.outer(by_mean, self.residual)
-            weights = self.solver.solve(rows.addcmul_(by_variance[:, None], explained, value=-2))
+        def pullback(by_explained: Tensor) -> Tensor:
+            weights = self.solver.solve(by_explained)
             if self.observed.rows is not None:
                 weights = torch.zeros_like(cross).index_copy_(-1, self.observed.rows, weights)
             if not m:
@@ -107,5 +119,4 @@ class SinglePoints:
             gradient = (pulls.sum(-1, keepdim=True) * Y).sub_(pulls @ C)
             return gradient.sub_((slopes * psi[1][:, None, :m]).sum(-1)).mul_(self.gain)
 
-        variance = self.kernel.variance.view(()) - explained.square().sum(-1)
-        return self.constant + explained @ self.residual, variance, pullback
+        return Y, explained, pullback

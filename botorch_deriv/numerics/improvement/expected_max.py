@@ -27,9 +27,7 @@ from botorch_deriv.numerics.mvn.orthant import on_face, tightest, triangularise
 _NEGLIGIBLE = 1e-12
 
 
-def log_expected_max(
-    mean: Tensor, covariance: Tensor, num_points: int | None, is_rough: bool = False
-) -> Tensor:
+def log_expected_max(mean: Tensor, covariance: Tensor, num_points: int | None) -> Tensor:
     """The log expected maximum of 0 and a Gaussian vector. Differentiable once.
 
     Args:
@@ -37,7 +35,6 @@ def log_expected_max(
         covariance: `... x q x q`, of the same batch shape. It may be singular.
         num_points: The size of the cubature rule for each p. Each w takes half as many.
             None, which is exact, is for q of 1 or 2.
-        is_rough: Whether six digits will do.
     """
     q = mean.shape[-1]
     if q == 1:
@@ -47,7 +44,7 @@ def log_expected_max(
     terms = q * (q + 3) // 2 if with_gradient else q
     with torch.inference_mode():  # Much of the time would go to autograd's bookkeeping.
         parts = [
-            _evaluate(means[part], matrices[part], num_points, is_rough, with_gradient)
+            _evaluate(means[part], matrices[part], num_points, with_gradient)
             for part in slices(len(means), 6 * terms * q * q + (2048 if q == 2 else 0), mean)
         ]
     value, *slopes = concatenated(parts)
@@ -55,7 +52,7 @@ def log_expected_max(
 
 
 def _evaluate(
-    mean: Tensor, covariance: Tensor, num_points: int | None, is_rough: bool, with_gradient: bool
+    mean: Tensor, covariance: Tensor, num_points: int | None, with_gradient: bool
 ) -> tuple[Tensor, ...]:
     """The log value and, if asked, its gradients, for `b x q` means.
 
@@ -82,7 +79,7 @@ def _evaluate(
         bound = torch.cat([bound, _relative(shift, tie_depth + rest_depth)])
         rows, upper = torch.cat([rows, tie_rows], 2), torch.cat([upper, tie_upper], 1)
     matters = bound * std.amax(0) > _NEGLIGIBLE * singles.amax(0)
-    limit, rest, weighted_rest = _integrate(rows, upper, matters, q, num_points, is_rough)
+    limit, rest, weighted_rest = _integrate(rows, upper, matters, q, num_points)
 
     value = (singles * weighted_rest[:q]).sum(0)
     # The largest single improvement is a lower bound, which a coarse rule could miss.
@@ -112,7 +109,7 @@ def _distinct_root(mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _integrate(
-    rows: Tensor, upper: Tensor, matters: Tensor, q: int, num_points: int | None, is_rough: bool
+    rows: Tensor, upper: Tensor, matters: Tensor, q: int, num_points: int | None
 ) -> Tensor:
     """`Triangular.integrate` for `terms x b` problems: q terms for the p, and then any for the w.
 
@@ -125,11 +122,11 @@ def _integrate(
         rows, upper = rows[..., chosen], upper[:, chosen]
     leads = torch.arange(upper.shape[-1], device=rows.device) < num_argmax
     problems = triangularise(rows, upper, leads)
-    result = problems.part(slice(num_argmax)).integrate(num_points, is_rough)
+    result = problems.part(slice(num_argmax)).integrate(num_points)
     if len(matters) > q:
         # Ties enter only the gradient, which needs fewer digits. Their last constraint is empty.
         ties = problems.part(slice(num_argmax, None), q - 1)
-        result = torch.cat([result, ties.integrate(num_points and num_points // 2, is_rough)], -1)
+        result = torch.cat([result, ties.integrate(num_points and num_points // 2)], -1)
     if chosen is not None:
         result = result.new_zeros(3, matters.numel()).index_copy_(1, chosen, result)
     return result.unflatten(1, matters.shape)

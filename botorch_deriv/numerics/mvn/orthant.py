@@ -19,7 +19,6 @@ from botorch_deriv.numerics.mvn.lattice import lattice_rule
 
 # Below this limit a normal quantile loses digits, and the tail is close to a Rayleigh's.
 _TAIL = -3.0
-_LARGEST_SINGLE = 1e18  # Its square exists in float32.
 
 
 @dataclass(frozen=True)
@@ -55,7 +54,7 @@ class Triangular:
         lower = self.columns.permute(2, 1, 0).tril(-1)
         return y + (lower @ y[:-1].permute(2, 0, 1)).permute(1, 2, 0)
 
-    def integrate(self, num_points: int | None, is_rough: bool = False) -> Tensor:
+    def integrate(self, num_points: int | None) -> Tensor:
         """Each probability is `Φ(limit) · rest`. Returns three rows of T:
 
         - `limit`, of the first constraint. Only that factor can be extreme and still matter, so
@@ -64,8 +63,7 @@ class Triangular:
         - The same, with each outcome weighted by the first constraint's slack. Times `E[slack⁺]`,
           it is `E[slack · 1{Aε ≤ b}]`, with nothing to cancel.
 
-        With two constraints, a `num_points` of None is exact. A rough rule is summed in float32,
-        whose normal functions are three times as fast.
+        With two constraints, a `num_points` of None is exact.
         """
         m, count = self.limits.shape
         if m == 1:
@@ -76,9 +74,6 @@ class Triangular:
             alone = torch.stack(normal.scaled_moments(first, 1)[1:])
             return torch.cat([first.unsqueeze(0), (logs - alone.log()).clamp_max(0).exp()])
         columns, limits = self.columns, self.limits
-        if is_rough:
-            columns = columns.float()
-            limits = limits.clamp(-_LARGEST_SINGLE, _LARGEST_SINGLE).float()
         points, weights = lattice_rule(m - 1, num_points, limits.dtype, limits.device)
         parts = [
             _integrate(columns[..., part], limits[:, part], points, weights)

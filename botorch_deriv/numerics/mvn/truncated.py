@@ -19,6 +19,7 @@ from botorch_deriv.numerics.mvn.univariate import ROOT_HALF, limited, log_cdf_an
 
 _FEWEST_TILTED = 5  # With fewer variables, tilting gains nothing.
 _NEWTON_STEPS, _SOLVED = 12, 1e-2
+_BLOCK = 8
 _SLACK = 9.0  # A limit above this constrains nothing.
 
 
@@ -83,10 +84,17 @@ def _minimax_tilts(problem: Triangular) -> Tensor | None:
 
 
 def _draw(problem: Triangular, num_points: int, tilts: Tensor | None) -> Draws:
-    limits, columns = problem.limits.unsqueeze(-1), problem.columns.unsqueeze(-1)
-    points, weights = lattice_rule(len(limits), num_points, limits.dtype, limits.device)
-    log_weights, ys, slacks = weights.log(), [], []
+    later, columns = problem.limits.T.unsqueeze(-1), problem.columns.permute(2, 1, 0)
+    points, weights = lattice_rule(len(problem.limits), num_points, later.dtype, later.device)
+    ys: list[Tensor] = []
+    log_weights, slacks = weights.log(), []
     for i, uniform in enumerate(points):
+        # Only a block of limits follows each draw. The later ones catch up by a matrix product.
+        if i % _BLOCK == 0:
+            if i:
+                drawn = torch.stack(ys[-_BLOCK:], 1)
+                later = later.baddbmm(columns[:, i:, i - _BLOCK : i], drawn, alpha=-1)
+            limits, later = later[:, :_BLOCK].transpose(0, 1), later[:, _BLOCK:]
         limit = limits[0] if tilts is None else limits[0] - tilts[i]
         y, slack, log_weight = _below(limited(limit), uniform)
         if tilts is not None:
@@ -94,8 +102,9 @@ def _draw(problem: Triangular, num_points: int, tilts: Tensor | None) -> Draws:
         log_weights = log_weights + log_weight
         ys.append(y)
         slacks.append(slack)
-        if i < len(columns):
-            limits = limits[1:].addcmul(columns[i, i + 1 :], y, value=-1)
+        if len(limits) > 1:
+            column = problem.columns[i, i + 1 : i + len(limits), :, None]
+            limits = limits[1:].addcmul(column, y, value=-1)
     return Draws(log_weights - len(points) * math.log(2), ys, slacks)
 
 

@@ -73,8 +73,10 @@ def gen_candidates_batched(
     unit = FIRST_STEP * variation_lengths(acquisition_function, (upper - lower).nan_to_num(1, 1))
     box = torch.stack([lower, upper])
     problem = Rescaled(acquisition_function, starts, box, unit, fixed_features)
-    U, values = problem.search(limits)
-    return problem.points(U).view_as(initial_conditions), values.view(initial_conditions.shape[:-2])
+    X = problem.points(problem.search(limits)[0])
+    with torch.no_grad():  # What a criterion returns along with a gradient may be only a guide.
+        values = acquisition_function(X)
+    return X.view_as(initial_conditions), values.view(initial_conditions.shape[:-2])
 
 
 def _checked_starts(starts: Tensor) -> Tensor:

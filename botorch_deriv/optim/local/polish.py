@@ -18,6 +18,7 @@ from botorch_deriv.optim.local.rescaled import Fixed, Rescaled
 from botorch_deriv.optim.region import Linear, Nonlinear, Region, composed
 from botorch_deriv.optim.scales import FIRST_STEP, variation_lengths
 from botorch_deriv.optim.starts.greedy import improving_batches
+from botorch_deriv.optim.starts.pool import ranking
 
 # SciPy first assumes unit curvature. A criterion has about that, in units of half a lengthscale.
 _SCIPY_UNIT = 0.5
@@ -41,11 +42,13 @@ def polish(
     fixed_features: Fixed | None = None,
     timeout_sec: float | None = None,
     lengths: Tensor | None = None,
+    best_only: bool = False,
 ) -> tuple[Tensor, Tensor]:
     """A `gen_candidates` for `optimize_acqf` whose result does not depend on any units.
 
     The arguments are those of `gen_candidates_scipy`, and `lengths`, which replaces the d
-    `variation_lengths`. Our criteria are searched in a cheap form, and then evaluated in full.
+    `variation_lengths`. Our criteria are searched in a cheap form, and then evaluated in full. With
+    `best_only`, the cheap form picks the best restart, which stands in for them all.
     """
     criterion = ranker = acquisition_function
     if isinstance(criterion, Criterion):
@@ -71,6 +74,10 @@ def polish(
     if is_ours:
         steps = options.get("maxiter", _MAX_ITERATIONS)
         U, values = problem.search(Limits(steps, trials, _RELATIVE_TOLERANCE, plan.tolerance))
+        if best_only:
+            X = problem.points(U[ranking(values)[:1]])
+            with torch.no_grad():
+                return X.repeat(len(U), 1, 1), ranker(X).repeat(len(U))
         if ranker is not acquisition_function and not fixed_features:  # Rank each maximum once.
             distinct, rows = _best_nearby(U, values).unique(return_inverse=True)
             with torch.no_grad():
@@ -103,16 +110,15 @@ def recombining_polish(
     A local search cannot move a point from one maximum to another, and each restart misplaces a
     few. So after some steps, new batches are built from the points of all the restarts.
     """
-    coarse = criterion._for_search()
+    coarse = criterion._for_screening()
     X, values = polish(starts, coarse, options={**options, "maxiter": _FIRST_ITERATIONS}, **box)
     with torch.no_grad():
         new = improving_batches(coarse, X.flatten(0, 1), X.shape[1], _NEW_BATCHES, seed=0)
         values, order = torch.cat([values, coarse(new)]).sort(descending=True)
     is_new = values.diff(prepend=values[:1] + 1) < -_SAME_VALUE
     best = torch.cat([X, new])[order[is_new][:_FINAL_STARTS]]
-    X, values = polish(best, criterion, options=options, **box)
-    rows = values.argsort(descending=True)[torch.arange(len(starts), device=X.device) % len(X)]
-    return X[rows], values[rows]
+    X, values = polish(best, criterion, options=options, best_only=True, **box)
+    return X[:1].repeat(len(starts), 1, 1), values[:1].repeat(len(starts))
 
 
 def _best_nearby(U: Tensor, values: Tensor) -> Tensor:

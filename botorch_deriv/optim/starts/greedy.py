@@ -5,8 +5,10 @@ from numpy.random import default_rng
 from torch import Tensor
 
 from botorch_deriv.acquisition.base import Criterion
+from botorch_deriv.numerics.distances import decay
 from botorch_deriv.numerics.draws import shifted_sobol
-from botorch_deriv.numerics.mvn.univariate import rough_log_improvement, standardize
+from botorch_deriv.numerics.linalg import covariance_root, floored, whiten
+from botorch_deriv.numerics.mvn.univariate import limited, rough_log_improvement
 from botorch_deriv.optim.starts.pool import Score
 
 STARTING_MEMBERS = 16
@@ -50,32 +52,39 @@ def greedy_by_improvement(
     """
     size, steps, eps = len(mean), num_pending + q, torch.finfo(mean.dtype).eps
     uniform = shifted_sobol(restarts * _SAMPLES, steps, seed, mean).clamp(eps, 1 - eps)
-    draws = torch.special.ndtri(uniform).T.view(steps, restarts, _SAMPLES, 1)
+    draws = torch.special.ndtri(uniform).view(restarts, _SAMPLES, steps)
     jitter = torch.linspace(0, _JITTER, restarts, dtype=mean.dtype, device=mean.device)[:, None]
     preference = jitter * mean.new_tensor(default_rng(seed).uniform(-1, 1, (restarts, size)))
     preference[:, :num_pending] = -torch.inf
 
     floor = (eps**0.75 * covariance.diagonal()).clamp_min(torch.finfo(mean.dtype).tiny)
-    variance = covariance.diagonal().expand(restarts, size)
-    means, best = mean.expand(restarts, 1, size), mean.new_zeros(restarts, 1, 1)
-    columns, picks = mean.new_zeros(restarts, 0, size), []
-    for step in range(steps):
+    variance, means = covariance.diagonal(), mean.expand(restarts, 1, size)
+    columns, best, picks = covariance[:0], mean.new_zeros(restarts, 1, 1), []
+    if num_pending:
+        known, limit = covariance[:num_pending], variance.maximum(floor).sqrt()
+        root = covariance_root(floored(known[:, :num_pending] + floor[:num_pending].diag()))
+        columns = whiten(known.T, root).T.clamp(-limit, limit)
+        variance = variance - columns.square().sum(0)
+        means = means + draws[..., :num_pending] @ columns
+        best = means[..., :num_pending].amax(-1, keepdim=True).relu()
+    variance, columns = variance.expand(restarts, size), columns.expand(restarts, -1, size)
+    for step in range(num_pending, steps):
         std = variance.maximum(floor).sqrt()
-        if step < num_pending:
-            pick = torch.full((restarts, 1), step, device=mean.device)
-        else:
-            z = standardize(means - best, std.unsqueeze(-2))
-            gain = rough_log_improvement(z).logsumexp(-2) + std.log()
-            pick = (gain + preference).argmax(-1, keepdim=True)
-            preference = preference.scatter(-1, pick, -torch.inf)
-            picks.append(pick)
+        # The gains need few digits, and are most of the work.
+        logs = rough_log_improvement(limited(((means - best) / std.unsqueeze(-2)).float()))
+        top = logs.amax(-2, keepdim=True)
+        gain = (decay(top - logs).sum(-2) * std).log_().add_(top[:, 0])
+        picks.append(pick := (gain + preference).argmax(-1, keepdim=True))
+        if step == steps - 1:
+            break
+        preference.scatter_(-1, pick, -torch.inf)
         # One step of a Cholesky factorisation conditions the pool on the picked point.
         at = pick.unsqueeze(-1)
         column = covariance[pick] - columns.take_along_dim(at, -1).mT @ columns
         limit = std.unsqueeze(-2)
         column = (column / limit.take_along_dim(at, -1)).clamp(-limit, limit)
         columns, variance = torch.cat([columns, column], -2), variance - column[:, 0].square()
-        means = means + draws[step] * column
+        means = means.addcmul(draws[..., step, None], column)
         best = best.maximum(means.take_along_dim(at, -1))
     return torch.cat(picks, -1) - num_pending
 

@@ -119,7 +119,7 @@ def test_a_point_that_adds_nothing_changes_nothing(extra):
     Y, dY = wave(data)
     model = DerivGP(data, Y, 0 * Y, train_dY=dY, train_dYvar=0 * dY)
     model.covar_module.base_kernel.lengthscale = 0.15
-    criterion = qLogAnalyticEI(model, Y.max())
+    criterion = qLogAnalyticEI(model, Y.max(), num_points=1024)
     point = {"repeat": X[1], "observed": data[Y.argmin()], "best observed": data[Y.argmax()]}[extra]
     value, gradient = with_gradients(criterion, torch.cat([X, point[None]]))
     assert_close(value, criterion(X), rtol=0, atol=1e-3)
@@ -130,7 +130,8 @@ def test_a_point_that_adds_nothing_changes_nothing(extra):
 def test_the_log_has_a_true_gradient_far_below_the_incumbent(deviations):
     model, X = value_gp(), rand(4, 2)
     law = model.posterior(X)
-    criterion = qLogAnalyticEI(model, (law.mean + deviations * law.variance.sqrt()).max())
+    level = (law.mean + deviations * law.variance.sqrt()).max()
+    criterion = qLogAnalyticEI(model, level, num_points=1024)
     value, gradient = with_gradients(criterion, X)
     assert value.item() == pytest.approx(-(deviations**2) / 2, abs=25)
     assert relative_error(gradient, central_difference(criterion, X[None], 1e-7)[0, 0]) < 1e-3

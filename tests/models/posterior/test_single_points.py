@@ -1,4 +1,4 @@
-"""The closed-form gradient at single points, against autograd on the general prediction."""
+"""The closed-form gradient at points and batches, against autograd on the general prediction."""
 
 import pytest
 import torch
@@ -7,6 +7,7 @@ from torch.testing import assert_close
 
 from botorch_deriv import DerivGP, qLogAnalyticEI
 from botorch_deriv.acquisition.moments import _log_improvement
+from botorch_deriv.models.posterior.batches import Batches
 from botorch_deriv.models.posterior.single_points import SinglePoints
 from tests.examples import KERNELS, box, rand, randn, shaken
 
@@ -39,6 +40,22 @@ def test_log_ei_and_its_gradient_are_the_general_ones(kernel, data, maximize, de
     found = criterion(X.requires_grad_())
     expected = _log_improvement(criterion._moments, X, criterion.best_f, criterion._sign)
     weights = randn(2, 3, device=device)
+    assert_close(found, expected)
+    assert_close(*(torch.autograd.grad(each, X, weights) for each in (found, expected)))
+
+
+@pytest.mark.parametrize("anchors", [0, 2])
+@pytest.mark.parametrize("data", ["values", "mixed", "holes", "conditioned"])
+@pytest.mark.parametrize("kernel", ["rbf", "matern32", "rq", "active"])
+def test_a_batchs_moments_and_their_gradient_are_the_general_ones(kernel, data, anchors, device):
+    posterior = model_of(kernel, data, device)._posterior()
+    fixed, X = 3 * rand(anchors, 3, device=device), 3 * rand(2, 1, 4, 3, device=device)
+    X[0, 0, 0] = X[0, 0, 1]
+    found = Batches.of(SinglePoints.of(posterior), fixed).moments(X.requires_grad_())
+    U = posterior.units.inputs(torch.cat([fixed.expand(2, 1, -1, -1), X], -2))
+    mean, covariance = posterior.moments(U)
+    expected = mean[..., anchors:], covariance[..., anchors:, :]
+    weights = [torch.randn_like(part) for part in found]
     assert_close(found, expected)
     assert_close(*(torch.autograd.grad(each, X, weights) for each in (found, expected)))
 

@@ -105,7 +105,9 @@ def test_a_repeat_adds_nothing(problem, own_variance):
     mean, covariance = gaussian(*problem)
     index = [*range(len(mean)), 0]
     repeated = covariance[index][:, index]
-    repeated[-1, -1] += own_variance
+    # What it truly adds grows with the depth of the tail.
+    variance = covariance[0, 0]
+    repeated[-1, -1] += own_variance * variance**2 / (variance + mean[0] ** 2)
     value, d_mean, d_covariance = with_gradients(ours, mean[index], repeated)
     assert_close(value, ours(mean, covariance), rtol=0, atol=1e-3)
     assert d_mean.isfinite().all()

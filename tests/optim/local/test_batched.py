@@ -1,3 +1,5 @@
+from functools import partial
+
 import pytest
 import torch
 from botorch import acquisition as stock
@@ -15,7 +17,7 @@ CRITERIA = {
     "LogEI": (stock.LogExpectedImprovement, 1),
     "qLogEI": (stock.qLogExpectedImprovement, 2),
     "DerivEI": (LogDerivEI, 1),
-    "qEI": (qLogAnalyticEI, 3),
+    "qEI": (partial(qLogAnalyticEI, num_points=256), 3),
 }
 
 
@@ -47,6 +49,13 @@ def test_optimize_acqf_drives_it(settings):
         criterion, box(3), 2, 8, 128, gen_candidates=gen_candidates_batched, **settings
     )
     assert criterion(X) > criterion(rand(1000, 2, 3)).max()
+
+
+def test_the_values_are_exact_where_the_searched_ones_are_not():
+    model = value_gp(d=3)
+    criterion = qLogAnalyticEI(model, best_value(model))
+    X, values = gen_candidates_batched(rand(4, 3, 3), criterion, 0, 1, options={"maxiter": 2})
+    assert_close(values, criterion(X))
 
 
 def test_a_one_shot_criterion_and_float32_are_searched():

@@ -1,0 +1,109 @@
+"""The function that a local search follows in place of an expected improvement of a batch."""
+
+from abc import abstractmethod
+from dataclasses import replace
+from typing import Self
+
+import torch
+from botorch.utils.transforms import match_batch_shape
+from torch import Tensor
+
+from botorch_deriv.acquisition.base import SearchPlan
+from botorch_deriv.acquisition.qei.base import Multipoint
+from botorch_deriv.models.inspection import observed_points
+from botorch_deriv.numerics.improvement.importance_sampling import (
+    Draws,
+    fixed_draws,
+    log_sampled_improvement,
+)
+from botorch_deriv.numerics.improvement.univariate import log_expected_improvement
+
+# The fewest draws for a batch and for each of its points. `suggest` ends with four times as many.
+_BATCH_DRAWS, _POINT_DRAWS, _FINAL_EFFORT = 1024, 256, 4
+_TOLERANCE = 4e-3
+# The weight of the penalty on stragglers, and how far a point's log EI may be below the leader's.
+_PULL, _FREE_GAP = 0.1, 1.0
+
+
+class ExpectedGain(Multipoint):
+    """`E[I^p]`, for the improvement I of the best of some Gaussian gains.
+
+    With the default method and cubature, a search follows `log_sampled_improvement`. `suggest` asks
+    for that, by `_for_search`. Any other search shows itself only by asking a log class for a
+    gradient. Its starts are random, so it also gets a penalty that brings in the stragglers.
+    """
+
+    _power: int
+    _is_default: bool  # Whether the caller left the method and the cubature to us.
+    _most_rivals = 0  # How many normal variables an uncertain incumbent can take.
+    _effort = 0  # In the copies that `suggest` searches, the multiple of the fewest draws.
+
+    @abstractmethod
+    def _sampled_gains(self, X: Tensor, draws: Draws) -> tuple[Tensor, Tensor, Tensor]:
+        """The gains' mean and covariance given the draws of the incumbent, and their unit."""
+
+    def _has_closed_form(self, q: int) -> bool:
+        """Whether q points, with the pending ones, have a value that needs no cubature."""
+        return False
+
+    def _search_plan(self, q: int) -> SearchPlan:
+        plan, size = super()._search_plan(q), q + self._num_pending
+        if not self._is_default or self._has_closed_form(size):
+            return plan
+        # A smaller gain is within the estimate's error. Each point has a share of 1/size in it.
+        return replace(plan, tolerance=_TOLERANCE / max(4, size))
+
+    def _for_search(self) -> Self:
+        if not self._is_default:
+            return super()._for_search()
+        return self._copy(_log=True, _effort=self._effort or _FINAL_EFFORT)
+
+    def _for_screening(self) -> Self:
+        return self._copy(_log=True, _effort=1) if self._is_default else self._for_search()
+
+    def _log_average(self, X: Tensor) -> Tensor:
+        is_searched = self._log and self._is_default and X.requires_grad and torch.is_grad_enabled()
+        q = X.shape[-2] + self._num_pending
+        if not (self._effort or is_searched) or self._has_closed_form(q):
+            return super()._log_average(X)
+        if self.X_pending is not None:
+            X = torch.cat([X, match_batch_shape(self.X_pending, X)], -2)
+        # Our line search allows for the rounding of float32, which is quicker. SciPy's does not.
+        dtype = torch.float32 if self._effort else X.dtype
+        count = max(_POINT_DRAWS, _BATCH_DRAWS >> (q - 1).bit_length()) * max(1, self._effort)
+        draws = fixed_draws(q, self._most_rivals, self._power, count, dtype, X.device)
+        mean, covariance, unit = self._sampled_gains(X, draws)
+        value = log_sampled_improvement(mean, covariance, draws).add(unit.log(), alpha=self._power)
+        value = self._moments.members.log_mean(value)
+        if self._effort or q == 1:
+            return value
+        return value - _PULL * self._straggling(X, mean, covariance)
+
+    def _straggling(self, X: Tensor, mean: Tensor, covariance: Tensor) -> Tensor:
+        """The mean of `w log(1 + r²)` over the points, where w rises from 0 to 1 as one lags.
+
+        A point that cannot win has no gradient, and climbing its own EI only takes it to a minor
+        maximum. So it is drawn to the leading points, which are r lengthscales away, until its own
+        EI is near theirs.
+        """
+        variance = covariance.diagonal(0, -2, -1)
+        if mean.shape[-1] > 1:
+            spread, mean = torch.var_mean(mean, -1, keepdim=True)
+            variance = variance + spread.squeeze(-1)
+        own = log_expected_improvement(mean.squeeze(-1), variance)
+        own = self._moments.members.log_mean(own, event_dims=1)
+        lag = (own.amax(-1, keepdim=True) - own - _FREE_GAP).relu()
+        centre = own.softmax(-1).unsqueeze(-2) @ X
+        distance = ((X - centre) * self._rates(X)).square().sum(-1).log1p()
+        penalties = distance - distance / (1 + lag.square())
+        return penalties[..., : X.shape[-2] - self._num_pending].sum(-1) / X.shape[-2]
+
+    def _rates(self, X: Tensor) -> Tensor | float:
+        """The inverse lengthscales. Where the model has none, its data's spread stands in."""
+        lengths = self._correlation_lengths()
+        if lengths is None:
+            data = observed_points(self.model)
+            if data.shape[-1] != X.shape[-1] or len(data) < 2:
+                return 1.0
+            lengths = data.to(X).std(0)
+        return lengths.reciprocal().nan_to_num(0.0, 0.0)
