@@ -1,6 +1,6 @@
 """An exact GP on any mix of values and derivatives."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from copy import deepcopy
 from numbers import Real
 from typing import Any, Self
@@ -19,6 +19,7 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from gpytorch.means import ConstantMean, Mean
 from gpytorch.mlls import ExactMarginalLogLikelihood, MarginalLogLikelihood
 from torch import Tensor
+from torch.nn import Module
 
 from botorch_deriv.kernels import require_derivatives
 from botorch_deriv.models.data.neighbourhoods import neighbourhoods
@@ -320,13 +321,14 @@ class DerivGP(RawDataGP, FantasizeMixin):
         is_wide = observed.shape[-1] > _MANY_PARTIALS and bool(observed[:, 0].any())
         return is_free and is_wide and not (self._ordinary_kriging or self.batch_shape)
 
-    def _copy_from(self, other: "DerivGP") -> None:
-        """In place of the constructor: take another's data, and copies of its modules."""
+    def _copy_from(self, other: "DerivGP", shared: Iterable[Module] = ()) -> None:
+        """In place of the constructor: take another's data, and copies of its unshared modules."""
         data, kept = map_tensors(Tensor.detach, (other._data, other._kept))
         RawDataGP.__init__(self, data)
         self._kept = kept
         self._ordinary_kriging, self._separation = other._ordinary_kriging, other._separation
-        for name, module in deepcopy(dict(other.named_children())).items():
+        memo = {id(module): module for module in shared}
+        for name, module in deepcopy(dict(other.named_children()), memo).items():
             self.add_module(name, module)
 
     def _separated(self, data: Observations, new: Observations) -> Observations:

@@ -8,7 +8,6 @@ as a plain vector, and only becomes a `DerivGP` if it is used.
 import math
 from dataclasses import dataclass, replace
 from functools import reduce
-from operator import add
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -18,7 +17,7 @@ from torch import Tensor
 
 from botorch_deriv.kernels import ClosedForm
 from botorch_deriv.kernels.composite import Sum
-from botorch_deriv.kernels.main_effects import MainEffects, _MainEffectsKernel
+from botorch_deriv.kernels.main_effects import MainEffects
 from botorch_deriv.kernels.matern import Matern
 from botorch_deriv.kernels.rbf import SquaredExponential
 from botorch_deriv.models.data.observations import Observations, Rows
@@ -28,12 +27,12 @@ from botorch_deriv.models.hyperparameters import defaults
 from botorch_deriv.models.hyperparameters.fit import uncertainty
 from botorch_deriv.models.solvers.choice import solver_for
 from botorch_deriv.models.solvers.radial_values import density_and_slopes
-from botorch_deriv.numerics.device import making_on, on_host
+from botorch_deriv.numerics.device import on_host
 from botorch_deriv.tuning.arrays import Array
+from botorch_deriv.tuning.surrogate.default_model import Terms, default_model, median_length
 from botorch_deriv.tuning.surrogate.warping import Warp
 
 Parameters = dict[str, Array]  # Raw values, by their names in the `DerivGP`.
-Terms = tuple[type[Kernel], ...]  # The families of kernel that are added together.
 
 KNEE = "log_knee"
 _NOISE = "likelihood.noise_covar.raw_noise"
@@ -45,7 +44,6 @@ _LARGEST_MEDIAN = {Warp.PEAKS: 1 - 1e-6, Warp.WELLS: 0.5}
 # The prior medians of the noise variances, in standardised values and in their slopes.
 _NO_RIPPLES, _RIPPLES = (defaults.VALUE_NOISE, defaults.GRADIENT_NOISE), (0.01, 30.0)
 _ROOT_2PI = math.sqrt(2 * math.pi)
-_MEDIAN_LENGTHS = {_MainEffectsKernel: 0.3}
 
 
 @dataclass(frozen=True)
@@ -128,10 +126,13 @@ class Evidence:
             parts[_LEVEL] = replace(_noise_part(slope_noise), floor=0.0)
             parts[_DEVIATION] = _Part(d, 1.0, defaults.DEVIATION_SPREAD)
         for term, (scale, lengths) in zip(terms, self._kernel_names, strict=True):
-            median = _MEDIAN_LENGTHS.get(term) or defaults.median_length(d)
             parts[scale] = _Part(1, 1.0, defaults.SCALE_SPREAD, defaults.SCALE_FLOOR)
             parts[lengths] = _Part(
-                d, median, defaults.LEVEL_SPREAD, defaults.LENGTH_FLOOR, is_pooled=True
+                d,
+                median_length(term, d),
+                defaults.LEVEL_SPREAD,
+                defaults.LENGTH_FLOOR,
+                is_pooled=True,
             )
         if warp is not None:
             median = min(float(np.median(warp.distance(self._y))), _LARGEST_MEDIAN[warp])
@@ -183,23 +184,13 @@ class Evidence:
 
     def model(self, parameters: Parameters) -> DerivGP:
         """The GP itself. If there is a knee, its training values are the warped ones."""
-        X, Y, dY = self._data.X, self._data.Y, self._data.dY
-        Yvar, dYvar = self._data.Yvar, self._data.dYvar
+        data = self._data
         if (warp := self.warp) is not None:
-            knee, distances = math.exp(parameters[KNEE].item()), warp.distance(Y)
+            knee, distances = math.exp(parameters[KNEE].item()), warp.distance(data.Y)
             Y, divisors = warp * (distances / knee).log1p(), knee + distances
-            dY, Yvar, dYvar = dY / divisors, Yvar / divisors.square(), dYvar / divisors.square()
-        with making_on(X.device):
-            kernels = [
-                defaults.default_kernel(X.shape[-1], torch.Size(), t, True, _MEDIAN_LENGTHS.get(t))
-                for t in self._terms
-            ]
-        kernel, directions = reduce(add, kernels), self._data.directions
-        every = None if Yvar.isnan().any() else Yvar
-        model = DerivGP(X, Y, every, train_dY=dY, directions=directions, covar_module=kernel)
-        if self.has_known_noise:  # The constructor takes all of a table's variances, or none.
-            model._data = model._kept = replace(model._data, Yvar=Yvar, dYvar=dYvar)
-        model.mean_module.requires_grad_(False).constant = model._units.values(Y).max()
+            Yvar, dYvar = data.Yvar / divisors.square(), data.dYvar / divisors.square()
+            data = replace(data, Y=Y, Yvar=Yvar, dY=data.dY / divisors, dYvar=dYvar)
+        model = default_model(data, self._terms)
         for name in parameters.keys() - {KNEE}:
             raw = model.get_parameter(name).detach()
             raw.copy_(raw.new_tensor(parameters[name]).view_as(raw))

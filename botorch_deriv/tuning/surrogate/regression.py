@@ -14,7 +14,8 @@ from torch import Tensor
 from botorch_deriv.kernels.main_effects import _MainEffectsKernel
 from botorch_deriv.models.data.observations import Observations, Rows
 from botorch_deriv.models.deriv_gp import DerivGP
-from botorch_deriv.tuning.surrogate.evidence import KNEE, Evidence, Parameters, Terms
+from botorch_deriv.tuning.surrogate.default_model import Terms
+from botorch_deriv.tuning.surrogate.evidence import KNEE, Evidence, Parameters
 from botorch_deriv.tuning.surrogate.hyperparameters import fit_map, log_joint, maximized
 from botorch_deriv.tuning.surrogate.thinning import capacity, representatives
 from botorch_deriv.tuning.surrogate.uneven_noise import UnevenNoiseGP

@@ -1,5 +1,7 @@
 """A candidate that is fitted as a vector is the model that it becomes."""
 
+from copy import deepcopy
+
 import numpy as np
 import pytest
 import torch
@@ -9,7 +11,7 @@ from scipy.stats import multivariate_normal, norm
 from botorch_deriv.kernels.main_effects import _MainEffectsKernel
 from botorch_deriv.models.data.observations import Observations
 from botorch_deriv.tuning.surrogate.evidence import KNEE, Evidence, raw_parameters
-from botorch_deriv.tuning.surrogate.hyperparameters import log_joint, maximized
+from botorch_deriv.tuning.surrogate.hyperparameters import fit_map, log_joint, maximized
 from botorch_deriv.tuning.surrogate.warping import Warp
 from tests.examples import rand, randn
 from tests.oracles.sampling import central_difference
@@ -103,3 +105,12 @@ def test_a_start_that_overflows_gives_way_to_the_priors():
     evidence, vector = example("values", TERMS[0])
     found = maximized(evidence, evidence.parameters(vector + 1e4), is_warm=True)
     assert found[0] == maximized(evidence, {})[0]
+
+
+def test_models_of_one_shape_share_no_hyperparameter():
+    evidence, vector = example("gradients", TERMS[2])
+    first = evidence.model(evidence.parameters(vector))
+    before = deepcopy(first.state_dict())
+    other, _ = example("gradients", TERMS[2])
+    fit_map(other.model(other.parameters(vector + 1)))
+    torch.testing.assert_close(first.state_dict(), before, rtol=0, atol=0)
