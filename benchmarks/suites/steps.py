@@ -2,6 +2,7 @@
 
 import tracemalloc
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -33,11 +34,11 @@ def step(settings: Settings, seed: int, count: int, data: str) -> Row:
     X, steps = np.random.default_rng(seed).random((count, _D)), settings.pick(20, 2)
     kept = 1 if data == "values" else 2
 
-    def ours(X: np.ndarray, steps: int) -> None:
+    def ours(X: np.ndarray, steps: int, n: int = 1) -> None:
         optimizer = Optimizer([(0, 1)] * _D, seed=seed, device=settings.device)
         for _ in range(steps):
             optimizer.tell(X, *_ripples(X)[:kept])
-            X = optimizer.ask()
+            X = optimizer.ask(n)
 
     study = optuna.create_study(
         sampler=optuna.samplers.GPSampler(seed=seed, deterministic_objective=True)
@@ -55,11 +56,13 @@ def step(settings: Settings, seed: int, count: int, data: str) -> Row:
 
     row = {"ours": timed(ours, X, steps)[1] / steps}
     row["optuna"] = timed(peer)[1] / steps if count < 1000 else np.nan
+    # A single point may need no global model, but one of a pair always does.
+    in_pairs = partial(ours, X[::-1], steps=2, n=2)
     tracemalloc.start()  # It sees NumPy's arrays, and not the tensors.
-    ours(X[::-1], 3)
+    in_pairs()
     arrays = tracemalloc.get_traced_memory()[1] / 1e6
     tracemalloc.stop()
-    row["megabytes"] = arrays + footprint(lambda: ours(X[::-1], 3), settings.device)["megabytes"]
+    row["megabytes"] = arrays + footprint(in_pairs, settings.device)["megabytes"]
     return row
 
 
