@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from botorch_deriv.tuning.arrays import Array, Mask
-from botorch_deriv.tuning.constraints.limits import TOLERANCE
+from botorch_deriv.tuning.constraints.limits import TOLERANCE, shortfalls
 
 _FIRST_VALUES = 12
 _FILLED: Any = None  # By `__post_init__`, since the default depends on the table's size.
@@ -70,9 +70,8 @@ class Table:
             if getattr(self, name) is None:
                 object.__setattr__(self, name, np.full(shape, value))
         if self.violations is None:
-            shortfalls = np.where(self.is_equality, np.abs(self.margins), -self.margins)
-            violations = np.where(self.is_allowed, shortfalls.max(-1, initial=0.0), np.inf)
-            object.__setattr__(self, "violations", violations)
+            worst = shortfalls(self.margins, self.is_equality).max(-1, initial=0.0)
+            object.__setattr__(self, "violations", np.where(self.is_allowed, worst, np.inf))
 
     @property
     def typical(self) -> float:

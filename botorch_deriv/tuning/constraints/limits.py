@@ -12,6 +12,11 @@ TOLERANCE = 5e-7  # The largest violation that counts as feasible, in the constr
 _LAST_PLACES = 8 * np.finfo(float).eps
 
 
+def shortfalls(margins: Array, is_equality: Mask) -> Array:
+    """By how much each margin fails to be at least 0, or exactly 0. NaN if it is unknown."""
+    return np.where(is_equality, np.abs(margins), np.maximum(-margins, 0))
+
+
 @dataclass(frozen=True)
 class Limits:
     """One constraint's `lb` and `ub`, as vectors of one length. A single pair suits any length.
@@ -64,8 +69,8 @@ class Sides:
         return self.sign[:, None] * jacobians[:, self.component]
 
     def shortfalls(self, margins: Array) -> Array:
-        """By how much each margin fails, beyond the rounding of its limit. NaN if it is unknown."""
-        amounts = np.where(self.is_equality, np.abs(margins), -margins)
+        """Those that are beyond the rounding of their limits."""
+        amounts = shortfalls(margins, self.is_equality)
         return np.where(amounts <= _LAST_PLACES * np.abs(self.limit), 0.0, amounts)
 
     def violations(self, margins: Array) -> Array:

@@ -1,18 +1,15 @@
 """Moving a point of the cube to where the known constraints hold."""
 
-import warnings
-
 import numpy as np
-from numpy.typing import NDArray
-from scipy.linalg import qr
-from scipy.optimize import Bounds, LinearConstraint, milp, minimize
+from scipy.optimize import Bounds, LinearConstraint, milp
 
 from botorch_deriv.tuning.arrays import Array, Mask
 from botorch_deriv.tuning.constraints.forms import Linear
 from botorch_deriv.tuning.constraints.known import KnownConstraints
+from botorch_deriv.tuning.constraints.slsqp import slsqp
 
 _INSIDE = 1e-11  # The aim within an inequality, as a share of its scale, so that it holds exactly.
-_ITERATIONS, _NEWTON_STEPS, _LATTICE_STEPS = 100, 8, 64
+_NEWTON_STEPS, _LATTICE_STEPS = 8, 64
 _UNDEFINED = 1e6  # The shortfall of a margin that is NaN, in its scale.
 _MILP_SECONDS = 10.0
 
@@ -83,40 +80,19 @@ def _with_nearest_reals(known: KnownConstraints, u: Array) -> Array:
         point[is_real] = np.nan_to_num(v)
         return point.clip(0, 1)[None]
 
-    def margins(v: Array, rows: NDArray[np.intp]) -> Array:
+    def margins(v: Array) -> Array:
         scaled = known.margins(whole(v))[0] / known.scales - _INSIDE * ~is_equality
-        return np.nan_to_num(scaled, nan=-_UNDEFINED)[rows]
+        return np.nan_to_num(scaled, nan=-_UNDEFINED)
 
-    def slopes(v: Array, rows: NDArray[np.intp]) -> Array:
-        return (known.jacobian(whole(v))[0] / known.scales[:, None])[rows][:, is_real]
+    def jacobian(v: Array) -> Array:
+        return (known.jacobian(whole(v))[0] / known.scales[:, None])[:, is_real]
 
-    start, equalities = u[is_real], np.flatnonzero(is_equality)
-    # SLSQP gives up on equalities that repeat one another, or that no real can change.
-    kinds = {"eq": equalities[independent_rows(slopes(start, equalities))]}
-    kinds["ineq"] = np.flatnonzero(~is_equality)
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        found = minimize(
-            lambda v: (0.5 * (v - start) @ (v - start), v - start),
-            start,
-            jac=True,
-            method="SLSQP",
-            bounds=Bounds(0, 1),
-            constraints=[
-                {"type": kind, "fun": margins, "jac": slopes, "args": (rows,)}
-                for kind, rows in kinds.items()
-                if len(rows)
-            ],
-            options={"ftol": 1e-12, "maxiter": _ITERATIONS},
-        )
-    return restored(known, whole(found.x), np.ones_like(is_equality))[0]
+    def distance(v: Array) -> tuple[Array, Array]:
+        return 0.5 * (v - start) @ (v - start), v - start
 
-
-def independent_rows(matrix: Array) -> NDArray[np.intp]:
-    """The indices of a largest set of rows that do not repeat one another."""
-    if not matrix.any():
-        return np.empty(0, int)
-    R, order = qr(matrix.T, mode="r", pivoting=True)
-    return order[: (np.abs(R.diagonal()) > 1e-7 * abs(R[0, 0])).sum()]
+    start = u[is_real]
+    found = slsqp(distance, margins, jacobian, is_equality, start, Bounds(0, 1))
+    return restored(known, whole(found), np.ones_like(is_equality))[0]
 
 
 def _with_better_integers(known: KnownConstraints, u: Array) -> Array:

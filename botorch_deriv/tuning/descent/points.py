@@ -8,6 +8,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from botorch_deriv.tuning.arrays import Array, Mask
+from botorch_deriv.tuning.constraints.limits import shortfalls
 from botorch_deriv.tuning.constraints.region import KnownRegion
 from botorch_deriv.tuning.table import Table
 
@@ -56,7 +57,7 @@ class Point:
         return np.where(lengths > 0, lengths, 1.0)
 
     def shortfalls(self, margins: Array) -> Array:
-        return np.where(self.is_equality, np.abs(margins), np.maximum(-margins, 0))
+        return shortfalls(margins, self.is_equality)
 
     def distance(self, margins: Array) -> float:
         """How far these margins are from holding, in the cube, at this point's rates of change."""

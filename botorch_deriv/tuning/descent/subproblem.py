@@ -4,19 +4,18 @@ from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy.optimize import minimize
+from scipy.optimize import Bounds
 
 from botorch_deriv.tuning.arrays import Array, Mask
-from botorch_deriv.tuning.constraints.projection import independent_rows
 from botorch_deriv.tuning.constraints.region import KnownRegion
+from botorch_deriv.tuning.constraints.slsqp import slsqp
 from botorch_deriv.tuning.descent.lagrangian import Lagrangian
 from botorch_deriv.tuning.descent.local_model import LocalModel
 from botorch_deriv.tuning.descent.metric import Metric
 
 # A step keeps inside each modelled inequality by this share of the bending that it has shown.
 _CAUTION = 0.1
-_ITERATIONS, _PRECISION = 100, 1e-12
+_PRECISION = 1e-12
 _HELD = 1e-6  # A shortfall that counts as none, as a share of the step's expected length.
 _FLATTEST = 1e-4  # The least scale of the objective, as a share of its change over that length.
 
@@ -97,22 +96,11 @@ def _scaled_models(
 
 
 def _slsqp(functions: Functions, start: Array, bounds: Array, is_equality: Mask) -> Array:
-    """Minimise the first function, with the others as margins. A failure gives the start."""
+    """Minimise the first function, with the others as margins."""
 
-    def part(rows: NDArray[np.intp] | int, which: int) -> Callable[[Array], Array]:
-        return lambda v: functions(v)[which][rows].copy()
+    def loss(v: Array) -> tuple[Array, Array]:
+        values, gradients = functions(v)
+        return values[0], gradients[0].copy()
 
-    equalities = 1 + np.flatnonzero(is_equality)
-    # SLSQP gives up on equalities that repeat one another, or that these axes cannot change.
-    equalities = equalities[independent_rows(functions(start)[1][equalities])]
-    kinds = {"eq": equalities, "ineq": 1 + np.flatnonzero(~is_equality)}
-    constraints = [
-        {"type": kind, "fun": part(rows, 0), "jac": part(rows, 1)}
-        for kind, rows in kinds.items()
-        if len(rows)
-    ]
-    settings = {"bounds": bounds.T, "options": {"maxiter": _ITERATIONS, "ftol": _PRECISION}}
-    found = minimize(
-        part(0, 0), start, jac=part(0, 1), method="SLSQP", constraints=constraints, **settings
-    ).x
-    return found.clip(*bounds) if np.isfinite(found).all() else start
+    margins, jacobian = (lambda v: functions(v)[0][1:]), (lambda v: functions(v)[1][1:])
+    return slsqp(loss, margins, jacobian, is_equality, start, Bounds(*bounds), _PRECISION)

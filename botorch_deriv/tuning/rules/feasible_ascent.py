@@ -6,22 +6,20 @@ So each score is a variable z of its own, and the same maximum is that of a smoo
     maximise  criterion(u) + Σ log Φ(z)  subject to  μ(u) − z σ(u) ≥ 0  and the known constraints.
 """
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
-from scipy.optimize import Bounds, minimize
+from scipy.optimize import Bounds
 from scipy.special import log_ndtr
 from torch import Tensor
 
 from botorch_deriv.numerics.device import on_host
 from botorch_deriv.numerics.mvn.univariate import DENSITY_AT_ZERO
 from botorch_deriv.tuning.arrays import Array, Mask
-from botorch_deriv.tuning.constraints.projection import independent_rows
+from botorch_deriv.tuning.constraints.slsqp import slsqp
 from botorch_deriv.tuning.feasibility.margins import MarginModel
 from botorch_deriv.tuning.space.box import Space
 
@@ -57,8 +55,6 @@ class Ascent:
         # SLSQP's first step is the gradient itself, so the units decide how long that is.
         steepness = float(np.linalg.norm(self._criterion(start)[1:][is_real] * lengths))
         units = lengths * min(_FIRST_STEP, (_FIRST_STEP / max(steepness, 1e-300)) ** 0.5)
-        known, is_known_equality = self._known_rows(start)
-
         tried: list[Array] = []
 
         def point(v: Array) -> Array:
@@ -81,37 +77,32 @@ class Ascent:
             u, z = point(v := np.frombuffer(key)), v[reals:, None]
             mean, std = (each[rows] for each in self._moments(u))
             modelled = in_variables((mean - z * std) / sizes, -np.diagflat(std[:, :1] / sizes))
-            given = in_variables(self._known(u)[known], np.zeros((len(known), len(rows))))
+            given = in_variables(known := self._known(u), np.zeros((len(known), len(rows))))
             return np.vstack([modelled, given])
-
-        def constraint(kind: str, chosen: Mask) -> dict[str, object]:
-            return {
-                "type": kind,
-                "fun": lambda v: limits(v.tobytes())[chosen, 0],
-                "jac": lambda v: limits(v.tobytes())[chosen, 1:],
-            }
 
         def stop_when_spent(_: Array) -> None:
             """Where rounding roughens the variances, every line search takes ten evaluations."""
             if len(tried) >= _EVALUATIONS:
                 raise StopIteration
 
-        is_equality = np.append(is_two_sided, is_known_equality)
-        kinds = {"eq": is_equality, "ineq": ~is_equality}
+        region = self.space.region
+        is_equality = np.append(
+            is_two_sided, np.empty(0, bool) if region is None else region.is_equality
+        )
         lower = np.append(-start[is_real] / units, np.full(len(rows), -np.inf))
         upper = np.append((1 - start[is_real]) / units, np.where(is_two_sided, np.inf, _SURE))
-        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-            found = minimize(
-                loss,
-                np.append(np.zeros(reals), scores[rows].clip(0, _SURE) * ~is_two_sided),
-                jac=True,
-                method="SLSQP",
-                bounds=Bounds(lower, upper),
-                constraints=[constraint(*each) for each in kinds.items() if each[1].any()],
-                options={"ftol": _TOLERANCE, "maxiter": _EVALUATIONS},
-                callback=stop_when_spent,
-            )
-        return point(found.x)
+        found = slsqp(
+            loss,
+            lambda v: limits(v.tobytes())[:, 0],
+            lambda v: limits(v.tobytes())[:, 1:],
+            is_equality,
+            np.append(np.zeros(reals), scores[rows].clip(0, _SURE) * ~is_two_sided),
+            Bounds(lower, upper),
+            _TOLERANCE,
+            _EVALUATIONS,
+            stop_when_spent,
+        )
+        return point(found)
 
     @property
     def _is_equality(self) -> Mask:
@@ -138,15 +129,6 @@ class Ascent:
             return np.empty((0, 1 + len(u)))
         parts = np.hstack([region.margins(u[None]).T, region.jacobian(u[None])[0]])
         return np.nan_to_num(parts / region.scales[:, None], nan=-_UNDEFINED)
-
-    def _known_rows(self, start: Array) -> tuple[NDArray[np.intp], Mask]:
-        """The known margins, less those that SLSQP would find redundant, and the equalities."""
-        if (region := self.space.region) is None:
-            return np.empty(0, int), np.empty(0, bool)
-        slopes, equalities = self._known(start)[:, 1:], np.flatnonzero(region.is_equality)
-        independent = equalities[independent_rows(slopes[equalities])]
-        rows = np.append(independent, np.flatnonzero(~region.is_equality))
-        return rows, region.is_equality[rows]
 
 
 def _log_probability(z: Array, is_two_sided: Mask) -> tuple[float, Array]:
