@@ -70,11 +70,11 @@ class qAnalyticNoisyEI(ExpectedGain):
         self.register_buffer("X_baseline", self._baseline)
         self._joint = self._moments.with_anchors(self._baseline)
         self._is_default = num_points is None
-        with torch.no_grad():
-            mean, covariance, _ = self._improvement(self._baseline)
-        mean, covariance = _from_first(mean, covariance)
-        self._rivals = mean.unsqueeze(-1), covariance_root(floored(covariance))
         self._sampled_maxima: dict[Hashable, Tensor] = {}
+        if len(self._baseline) > 1:
+            with torch.no_grad():
+                mean, covariance = _from_first(*self._improvement(self._baseline)[:2])
+            self._rivals = mean.unsqueeze(-1), covariance_root(floored(covariance))
 
     def _margins(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The moments of the other baseline values and then the batch's, less the first one."""

@@ -148,16 +148,26 @@ def _log_cdf(z: Tensor, correlation: Tensor, num_points: int | None, complement:
 
     def evaluate(part: slice) -> tuple[Tensor, ...]:
         rows, upper = covariance_root(matrices[part]).permute(1, 2, 0), flat[part].T
-        value = _log_probability(triangularise(rows, upper), m, num_points)
+        events = rows.unsqueeze(2), upper.unsqueeze(1)
+        boundaries = _boundaries(*events) if with_gradient else []
         if complement:
             # The tail is a sum of disjoint events, one for each variable that can be the largest.
-            sides = argmax_constraints(-upper, rows)
-            problems = triangularise(*(side.flatten(-2) for side in sides))
-            union = _log_probability(problems, m, num_points).view(m, -1).logsumexp(0)
-            value = union.where(value > -math.log(2), (-value.exp()).log1p())
+            largest, bounds = argmax_constraints(-upper, rows)
+            events = torch.cat([events[0], largest], 2), torch.cat([events[1], bounds], 1)
+        logs, *rest = _log_probabilities([events, *(each[:2] for each in boundaries)], num_points)
+        value = logs[0]
+        if complement:
+            value = logs[1:].logsumexp(0).where(value > -math.log(2), (-value.exp()).log1p())
         if not with_gradient:
             return (value,)
-        faces, edges = _boundary_densities(rows, upper, value, num_points)
+        faces, *pairs = (
+            (each[2] + log - value).exp().T for each, log in zip(boundaries, rest, strict=True)
+        )
+        edges = faces.new_zeros(len(faces), m, m)
+        if pairs:
+            first, second = torch.tril_indices(m, m, -1, device=z.device)
+            edges[:, first, second] = pairs[0]
+        edges = edges + edges.mT
         diagonal = flat[part] * faces + (matrices[part] * edges).sum(-1)
         sign = -1.0 if complement else 1.0
         return value, sign * faces, (0.5 * sign) * (edges - diagonal.diag_embed())
@@ -168,30 +178,37 @@ def _log_cdf(z: Tensor, correlation: Tensor, num_points: int | None, complement:
     return with_gradients(value, (flat, matrices), slopes).view(z.shape[:-1])
 
 
-def _boundary_densities(
-    rows: Tensor, upper: Tensor, log_unit: Tensor, num_points: int | None
-) -> tuple[Tensor, Tensor]:
-    """`b x m` of `∂P/∂z_i` and `b x m x m` of `∂²P/∂z_i∂z_j`, i ≠ j, over `exp(log_unit)`."""
-    m, count = upper.shape
+def _boundaries(rows: Tensor, upper: Tensor) -> list[tuple[Tensor, Tensor, Tensor]]:
+    """The orthant's faces and then its edges: the other constraints there, and the log density.
+
+    Density times probability is `∂P/∂z_i` for a face, and `∂²P/∂z_i∂z_j` for an edge, with j < i.
+    """
+    m = len(upper)
     index = torch.arange(m, device=upper.device)
     first, second = torch.tril_indices(m, m, -1, device=upper.device)
-    rows, upper, log_density = rows.unsqueeze(2), upper.unsqueeze(1), -log_unit.unsqueeze(0)
-    results = []
-    for free, source, tight in ((m - 1, 0 * index, index), (m - 2, first, second))[:m]:
+    log_density, results = torch.zeros_like(upper[0]), []
+    for source, tight in ((0 * index, index), (first, second))[:m]:
         rows, upper, gap, spread = on_face(rows, upper, source, tight)
         log_density = log_density[source] - 0.5 * gap.square() + (DENSITY_AT_ZERO / spread).log()
-        problems = triangularise(rows.flatten(2), upper.flatten(1))
-        rest = _log_probability(problems, free, num_points, thinning=4)
-        results.append((log_density + rest.view(len(tight), count)).exp().T)
-    edges = upper.new_zeros(count, m, m)
-    if m > 1:
-        edges[:, first, second] = results[1]
-    return results[0], edges + edges.mT
+        results.append((rows, upper, log_density))
+    return results
 
 
-def _log_probability(
-    problem: Triangular, m: int, num_points: int | None, thinning: int = 1
-) -> Tensor:
+def _log_probabilities(groups: list[tuple[Tensor, Tensor]], num_points: int | None) -> list[Tensor]:
+    """The `k x b` log probabilities of groups of problems. In group i, i constraints are empty.
+
+    The later groups enter only the gradient, and take a quarter of the points.
+    """
+    rows, upper = (torch.cat(each, -2) for each in zip(*groups, strict=True))
+    problems, start, results = triangularise(rows.flatten(2), upper.flatten(1)), 0, []
+    for i, (_, bounds) in enumerate(groups):
+        part = problems.part(slice(start, start := start + bounds[0].numel()))
+        logs = _log_probability(part, len(upper) - i, num_points, thinning=4 if i else 1)
+        results.append(logs.view(bounds.shape[1:]))
+    return results
+
+
+def _log_probability(problem: Triangular, m: int, num_points: int | None, thinning: int) -> Tensor:
     """The log probability of the first m constraints, using `1 / thinning` of the points."""
     limits = problem.limits
     if m < 2:

@@ -15,6 +15,7 @@ from botorch_deriv import (
     qLogAnalyticEQI,
     qLogAnalyticNoisyEI,
     suggest,
+    sync_free,
 )
 from tests.examples import box, ensemble, gradient_gp, rand, randn, with_gradients
 from tests.oracles.sampling import central_difference, relative_error
@@ -94,6 +95,14 @@ def test_a_point_that_cannot_win_is_drawn_to_the_leader_in_any_units(kind, unit)
     assert unit * with_gradients(built(PLAIN[kind], model, data, Y), X)[1][1].norm() < 1e-8
     lag, pull = (X[0] - X[1]) / (unit * LENGTH), with_gradients(criterion, X)[1][1]
     assert relative_error(unit * LENGTH * pull, 0.1 * lag / (1 + lag.square().sum())) < 0.05
+
+
+def test_a_baseline_of_one_point_is_searched_on_the_cuda_path():
+    model, data, Y = bump()
+    X = data[Y.argmax()] + 0.1 * randn(4, 1, 4)
+    with sync_free():
+        criterion = qLogAnalyticNoisyEI(model, data[Y.argmax()][None])
+        assert_close(with_gradients(criterion, X)[0], criterion(X), rtol=0, atol=1e-2)
 
 
 @pytest.mark.slow
