@@ -23,9 +23,10 @@ from tests.oracles.sampling import central_difference, relative_error
 
 ROOT = Path(__file__).parents[1]
 REFERENCE = runpy.run_path(str(ROOT / "docs/generate_api.py"))
+PAGES = (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
 EXAMPLES = {
     page.name: code
-    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
+    for page in PAGES
     if (code := "".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)))
 }
 QEI = "model best_f * power method num_points posterior_transform maximize X_pending"
@@ -120,6 +121,16 @@ def test_the_version_is_written_once():
     # Only a literal can be read at build time, when torch is not there to be imported.
     source = Path(botorch_deriv.__file__).read_text("utf-8")
     assert f'\n__version__ = "{botorch_deriv.__version__}"' in source
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_every_link_leads_to_a_file_and_a_heading(page):
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8").lower(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", each).replace(" ", "-") for each in headings]
 
 
 @pytest.mark.slow
