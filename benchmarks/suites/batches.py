@@ -1,4 +1,8 @@
-"""The value and gradient of 1 to 16,384 batches: each acquisition beside BoTorch's nearest."""
+"""The value and gradient of 1 to 16,384 batches: each acquisition beside BoTorch's nearest.
+
+With a gradient, the log forms of qEI give the function that a search follows. `qAnalyticEI` is the
+exact one.
+"""
 
 from collections.abc import Iterator
 from functools import partial
@@ -27,6 +31,7 @@ SINGLE = {
     "BoTorch LogEI": lambda model, X, Y, box: stock.LogExpectedImprovement(model, Y.max()),
 }
 CRITERIA = SINGLE | {
+    "qAnalyticEI": lambda model, X, Y, box: ours.qAnalyticEI(model, Y.max()),
     "qLogAnalyticEI": lambda model, X, Y, box: ours.qLogAnalyticEI(model, Y.max()),
     "BoTorch qLogEI": lambda model, X, Y, box: stock.qLogExpectedImprovement(model, Y.max()),
     "qLogAnalyticNoisyEI": lambda model, X, Y, box: ours.qLogAnalyticNoisyEI(model, X),

@@ -172,7 +172,7 @@ def _log_cdf(z: Tensor, correlation: Tensor, num_points: int | None, complement:
         sign = -1.0 if complement else 1.0
         return value, sign * faces, (0.5 * sign) * (edges - diagonal.diag_embed())
 
-    with torch.no_grad():
+    with torch.inference_mode():  # Much of the time would go to autograd's bookkeeping.
         parts = map_slices(evaluate, len(flat), 4 * m ** (4 if with_gradient else 3), z)
     value, *slopes = concatenated(parts)
     return with_gradients(value, (flat, matrices), slopes).view(z.shape[:-1])

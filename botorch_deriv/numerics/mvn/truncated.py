@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from botorch_deriv.numerics.chunks import concatenated, map_slices
+from botorch_deriv.numerics.device import takes_shortcuts
 from botorch_deriv.numerics.mvn.lattice import lattice_rule
 from botorch_deriv.numerics.mvn.orthant import Triangular
 from botorch_deriv.numerics.mvn.univariate import ROOT_HALF, limited, log_cdf_and_slope
@@ -54,7 +55,7 @@ def summarise(
         return summary(_draw(problem.part(part), num_points, means), part)
 
     m, count = problem.limits.shape
-    cost = (24 if torch.is_grad_enabled() else 8) * (m + 2) * num_points
+    cost = (24 if torch.is_grad_enabled() else 4) * (m + 2) * num_points
     return concatenated(map_slices(of_part, count, cost, problem.limits))
 
 
@@ -116,10 +117,15 @@ def _below(limit: Tensor, uniform: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """
     eps = torch.finfo(limit.dtype).eps
     tail = -5.0 if limit.dtype == torch.float64 else -3.0
-    mild, deep = limit.clamp_min(tail), limit.clamp_max(tail)
-    twice_cdf = (mild * -ROOT_HALF).erfc()
-    y = (twice_cdf * uniform - 1).clamp(eps - 1, 1 - eps).erfinv() * math.sqrt(2)
-    start, excess = y.clamp_max(tail), deep.square() - tail**2
+    is_mild = takes_shortcuts(limit) and (not limit.numel() or bool(limit.amin() >= tail))
+    mild = limit if is_mild else limit.clamp_min(tail)
+    twice_cdf = (mild * -ROOT_HALF).erfc_()
+    y = (twice_cdf * uniform).sub_(1).clamp_(eps - 1, 1 - eps).erfinv_() * math.sqrt(2)
+    slack = (mild - y).clamp_min_(eps)
+    if is_mild:
+        return y, slack, twice_cdf.log()
+    start, deep = y.clamp_max(tail), limit.clamp_max(tail)
+    excess = deep.square() - tail**2
     radius = excess.addcmul(start, start).sqrt()
-    slack = (mild - y).clamp_min(eps) * (start + tail) / (deep - radius)
+    slack = slack * (start + tail) / (deep - radius)
     return y - (radius + start), slack, (twice_cdf * start / -radius).log().sub(excess, alpha=0.5)
