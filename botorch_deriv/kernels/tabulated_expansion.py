@@ -9,6 +9,7 @@ from botorch_deriv.kernels.base import ClosedForm
 from botorch_deriv.kernels.expansion import Expansion
 from botorch_deriv.kernels.radial import Radial
 from botorch_deriv.kernels.rbf import SquaredExponential
+from botorch_deriv.numerics.distances import decay
 from botorch_deriv.numerics.optimizers.newton import Smooth
 
 
@@ -93,8 +94,8 @@ class _RadialMoments:
             hessian.sub_(twist).sub_(twist.transpose(-3, -2))
         if self._trend is not None:
             gradient.add_(self._trend)
-        outer = moment.unsqueeze(-2) * Y.unsqueeze(-3)
-        hessian.add_(outer).add_(outer.transpose(-3, -2))
+        hessian.addcmul_(moment.unsqueeze(-2), Y.unsqueeze(-3))
+        hessian.addcmul_(moment.unsqueeze(-3), Y.unsqueeze(-2))
         return (value, gradient.mT, hessian.movedim(-1, -3))[: 1 + order]
 
     def _sums(self, total: Tensor, along: Tensor | None, has_derivatives: bool) -> list[Tensor]:
@@ -122,7 +123,7 @@ class _GaussianMoments(_RadialMoments):
     """Here `ψ_i = (−1)^i k`, so the moments of `t_0` and of `k s` give all the sums."""
 
     def _sums(self, total: Tensor, along: Tensor | None, has_derivatives: bool) -> list[Tensor]:
-        k = next(self._kernel.outer(total))
+        k = decay(total).mul_(self._kernel.amplitude)
         terms = k.mul_(self._weights) if along is None else along.add_(self._weights).mul_(k)
         if not has_derivatives:
             return [terms.sum(-2)]
