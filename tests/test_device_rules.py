@@ -151,7 +151,7 @@ def test_the_knowledge_gradient_in_float32(model, observe, device):
     value, gradient = with_gradients(criterion, X.float())
     assert value.isfinite().all()
     assert gradient.isfinite().all()
-    assert relative_error(value.exp(), expected) < 1e-2
+    assert relative_error(criterion(X.float()).exp(), expected) < 1e-2
 
 
 def test_the_operations_do_not_grow_with_the_fantasies(monkeypatch):

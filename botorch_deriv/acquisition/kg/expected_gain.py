@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from botorch_deriv.acquisition.kg.fantasy_means import Effort, FantasyMeans
+from botorch_deriv.acquisition.kg.guidance import straggling
 from botorch_deriv.acquisition.kg.mean_maxima import MeanMaxima
 from botorch_deriv.kernels.expansion import Expansion
 from botorch_deriv.kernels.functionals import Functionals, Sites, covariance
@@ -20,13 +21,15 @@ Variable = Literal["points", "directions"]
 
 
 def log_gain(
-    means: FantasyMeans, draws: Tensor, effort: Effort, variables: tuple[Variable, ...]
+    means: FantasyMeans, draws: Tensor, effort: Effort, variables: tuple[Variable, ...], pulled: int
 ) -> tuple[Tensor, ...]:
     """The log of the mean gain over `F x m` draws, and then its `b x q x d` gradients.
 
     Where gains are too rare to sample, a lower bound takes over: the exact gain if only the
     present maximiser or one point of the batch can be chosen. The fantasies' maximisers are held
     fixed, which by the envelope theorem gives the true gradient.
+
+    With a gradient in the points, the first `pulled` of them pay the penalty for `straggling`.
     """
     maxima, sites, q = means.maxima, means.batch.groups[0], means.points.shape[-2]
     best, rounding = means.maximizers(draws, effort)
@@ -57,14 +60,16 @@ def log_gain(
     if not variables:
         return (value[..., 0, 0],)
 
-    is_sampled, is_floor = (source == torch.arange(1 + q, device=draws.device)).tensor_split(
-        [1], -1
-    )
-    on_near = torch.cat([-lead.sign() * slopes[0], 2 * slopes[1] * shifts], -2).where(is_floor, 0.0)
+    is_source = source == torch.arange(1 + q, device=draws.device)
+    of_sample, of_floors = is_source.to(value.dtype).tensor_split([1], -1)
+    if is_pulled := bool(pulled) and q > 1:
+        penalty, by_floor, by_point = straggling(sites.X, floors, maxima.lengths[..., 0, :], pulled)
+        value, of_floors = value - penalty, of_floors - by_floor
+    on_near = torch.cat([-lead.sign() * slopes[0], 2 * slopes[1] * shifts], -2) * of_floors
 
     def of_part(index: int) -> list[Tensor]:
         gains, _, *rest = tables(index)
-        on_far = (draws[parts[index]].T / total).where((gains > 0) & is_sampled, 0.0)
+        on_far = (draws[parts[index]].T * (of_sample / total)).where(gains > 0, 0.0)
         weights = torch.cat([on_near[..., 1:, :] / len(parts), on_far], -1)
         weights = torch.cat([-weights.sum(-1, keepdim=True), weights], -1)
         return _pulled_back(means, weights, *rest, variables=variables)
@@ -74,6 +79,8 @@ def log_gain(
     if "points" in gradients:  # The bound's choice is a point of the batch, and moves with it.
         moving = (on_near.unsqueeze(-1) * means.gradients).sum(-3)
         gradients["points"] = gradients["points"].addcmul(moving, means.points == sites.X)
+    if is_pulled:
+        gradients["points"] = gradients["points"] - by_point
     return value[..., 0, 0], *gradients.values()
 
 

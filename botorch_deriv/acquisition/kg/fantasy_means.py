@@ -103,10 +103,8 @@ class FantasyMeans:
 
         def search(draws: Tensor) -> tuple[Tensor, Tensor]:
             coefficients = pad(draws, (1, 0), value=1.0)
-            means, heights = (
-                self.basis.combined(coefficients),
-                (draws @ spread).add_(maxima.heights),
-            )
+            means = self.basis.combined(coefficients)
+            heights = (draws @ spread).add_(maxima.heights)
             from_pool = best_points(maxima.pool.unsqueeze(-3), heights, effort.pool_starts)
             from_batch = self._uphill(coefficients, effort.batch_starts)
             starts = torch.cat([from_pool.movedim(-3, -1), from_batch.movedim(-3, -1)], -3).mT

@@ -11,6 +11,7 @@ from torch import Tensor
 from botorch_deriv.acquisition.base import Criterion, SearchPlan
 from botorch_deriv.acquisition.kg.expected_gain import Variable, gain_cost, log_gain
 from botorch_deriv.acquisition.kg.fantasy_means import Effort, FantasyMeans, search_cost
+from botorch_deriv.acquisition.kg.guidance import levelled
 from botorch_deriv.acquisition.kg.mean_maxima import MeanMaxima
 from botorch_deriv.acquisition.kg.observed_partials import observed_partials, sites_at
 from botorch_deriv.acquisition.moments import CachedMoments
@@ -29,9 +30,7 @@ _FEWEST_FANTASIES, _RANKING_FANTASIES = 64, 512
 _FANTASIES_EACH, _FRESH_FANTASIES_EACH = 6, 3  # For each value and derivative in the batch.
 # From this many observations a batch, fresh fantasies at each step search better than fixed ones.
 _MANY_OBSERVATIONS = 24
-# The fantasies' own error is several percent, so a search need not go on once a step gains a share
-# of this size, or once a whole correlation length would.
-_TOLERANCE, _LEAST_SLOPE = 1e-3, 5e-3
+_TOLERANCE = 1e-3  # Of a search's steps. The fantasies' own error is several percent.
 
 
 class qDerivKG(Criterion):
@@ -67,7 +66,7 @@ class qDerivKG(Criterion):
 
     _seed_offset = _least_fantasies = _least_partials = 0
     _turn: int | None = None  # The step of a stochastic ascent.
-    _least_slope = 0.0
+    _guides_search = False
 
     @torch.inference_mode(False)
     def __init__(
@@ -131,6 +130,8 @@ class qDerivKG(Criterion):
             variables: Which of the two to differentiate in.
         """
         maxima, members = self._maxima, self._maxima.posterior.members
+        is_guided = self._guides_search and "points" in variables
+        guided = points.shape[-2] - self._num_pending if is_guided else 0
 
         def sites_of(part: slice) -> Sites:
             X = points[part]
@@ -140,15 +141,15 @@ class qDerivKG(Criterion):
 
         def of_part(part: slice) -> list[Tensor]:
             means = FantasyMeans.of(maxima, sites_of(part), self._noise)
-            logs, *slopes = log_gain(means, draws, self._effort, variables)
+            logs, *slopes = log_gain(means, draws, self._effort, variables, guided)
             value = members.log_mean(logs)
             if members:
                 shares = (logs - value.unsqueeze(-1)).exp()[..., None, None]
                 slopes = [members.mean(shares * each, 2) for each in slopes]
             if variables[-1:] == ("directions",):
                 slopes[-1] = slopes[-1].sum(-2)
-            if variables[:1] == ("points",) and self._least_slope:
-                slopes[0] = self._levelled(points[part], slopes[0])
+            if guided:
+                slopes[0] = levelled(slopes[0], points[part], maxima, guided)
             return [value, *slopes]
 
         with torch.inference_mode():
@@ -160,19 +161,6 @@ class qDerivKG(Criterion):
             cost = members.count * (shared + len(draws) * each)
             parts = [of_part(part) for part in slices(len(points), cost, points)]
         return concatenated(parts)
-
-    def _levelled(self, X: Tensor, gradient: Tensor) -> Tensor:
-        """The log gain's gradient, less its part within the box wherever that is negligible.
-
-        SciPy's tolerances are absolute, and far finer than the fantasies' error. It would spend
-        half of a search on the last thousandth of the gain.
-        """
-        maxima, own = self._maxima, X.shape[-2] - self._num_pending
-        is_free = torch.where(gradient > 0, maxima.bounds[1], maxima.bounds[0]) != X
-        lengths = maxima.posterior.members.mean(maxima.lengths[..., 0, 0, :], 1)
-        slopes = (gradient * is_free * lengths.where(lengths > 0, 1.0))[..., :own, :]
-        is_level = slopes.norm(dim=(-2, -1), keepdim=True) < self._least_slope
-        return gradient.masked_fill(is_level & is_free, 0.0)
 
     def _draws(self, m: int, like: Tensor) -> Tensor:
         """The fantasies' `F x m` standard normal draws."""
@@ -211,7 +199,7 @@ class qDerivKG(Criterion):
         )
 
     def _for_search(self) -> Self:
-        return self._copy(_log=True, _effort=_SEARCH_EFFORT, _least_slope=0.0)
+        return self._copy(_log=True, _effort=_SEARCH_EFFORT, _guides_search=False)
 
     def _for_ranking(self) -> Self:
         return self._copy(_seed_offset=1, _least_fantasies=_RANKING_FANTASIES)
@@ -231,8 +219,9 @@ class qLogDerivKG(qDerivKG):
     the whole box, so X holds only the batch. It maps `b x q x d` batches to b values. Where no
     fantasy gains anything, an analytic lower bound keeps it finite and gives it a useful gradient.
 
-    So that a search ends sooner, the gradient reads 0 where it is below 0.005 for each correlation
-    length, apart from any part that presses on the box. `qDerivKG` has the exact gradient.
+    While X requires a gradient, it is made for searching: points that add little to their batch pay
+    a penalty, and a negligible gradient reads 0. Without a gradient it is exact, and `qDerivKG`
+    always is.
 
     Args:
         model: A `DerivGP`, or a `SingleTaskGP` made of modules that `DerivGP` supports. It is read
@@ -255,5 +244,4 @@ class qLogDerivKG(qDerivKG):
         >>> X, log_gain = optimize_acqf(qLogDerivKG(model, bounds), bounds, 4, 4, 64)
     """
 
-    _log = True
-    _least_slope = _LEAST_SLOPE
+    _log = _guides_search = True

@@ -14,10 +14,12 @@ from torch.testing import assert_close
 
 from botorch_deriv import DerivGP, qDerivKG, qDirectionalKG, qLogDerivKG, recommend, sync_free
 from botorch_deriv.acquisition.kg.fantasy_means import Effort
+from botorch_deriv.acquisition.kg.guidance import straggling
 from botorch_deriv.numerics import chunks
 from tests.examples import (
     KERNELS,
     box,
+    ensemble,
     gradient_gp,
     rand,
     randn,
@@ -160,7 +162,7 @@ def test_the_gradient_matches_differences(is_sampled, observe, ordinary, monkeyp
     assert relative_error(with_gradients(total, Z)[1], central_difference(total, Z)[0]) < 1e-4
 
 
-def test_the_logs_gradient_differs_only_in_reading_zero_at_a_top():
+def test_for_one_point_the_logs_gradient_differs_only_in_reading_zero_at_a_top():
     X = tensor([[0.1], [0.5], [0.9]])
     model, Z = DerivGP(X, tensor([[0.0], [1.0], [0.1]])), grid(box(1), 41).unsqueeze(-2)
     plain, log_form = (kind(model, box(1), observe="value") for kind in (qDerivKG, qLogDerivKG))
@@ -173,6 +175,38 @@ def test_the_logs_gradient_differs_only_in_reading_zero_at_a_top():
     assert (exact[is_level] != 0).any()
     assert (read[is_level] == 0).all()
     assert_close(read[~is_level], exact[~is_level])
+
+
+@pytest.mark.parametrize("is_ensemble", [False, True])
+def test_the_log_draws_a_straggler_to_the_leader_and_spares_a_balanced_batch(is_ensemble):
+    X = tensor([[0.1], [0.15], [0.5], [0.8]])
+    model = DerivGP(X, tensor([[-3.0], [-3.0], [0.0], [3.0]]))
+    model = ensemble(model) if is_ensemble else model
+    log_form = thorough(qLogDerivKG(model, box(1), observe="value", X_pending=X[:1] + 0.01))
+
+    def searched(Z):
+        with torch.enable_grad():
+            return log_form(Z.clone().requires_grad_()).detach()
+
+    Z = tensor([[[0.95], [0.2]]])
+    value, gradient = with_gradients(log_form, Z)
+    assert value < log_form(Z) - 0.01
+    assert gradient[0, 1] > 0.01
+    assert relative_error(gradient, central_difference(searched, Z)[0]) < 1e-4
+    Z = tensor([[[0.95], [0.96]]])
+    assert_close(searched(Z), log_form(Z))
+
+
+def test_the_penalty_has_the_gradients_of_its_value():
+    X, merits, lengths = rand(5, 4, 3), 3 * randn(5, 1, 4), rand(1, 3) + 0.1
+    _, by_merit, by_point = straggling(X, merits, lengths, 3)
+    h = torch.zeros(4, 4).double()
+
+    def penalty(h):
+        return straggling(X + h[:, 1:], merits + h[:, 0], lengths, 3)[0].sum()[None]
+
+    expected = central_difference(penalty, h)[0]
+    assert_close(torch.cat([by_merit.mT, by_point], -1).sum(0), expected, rtol=1e-5, atol=1e-7)
 
 
 def test_choosing_a_direction_takes_few_operations():
@@ -233,7 +267,8 @@ def test_is_finite_never_negative_and_the_same_in_any_batch(seed, q, observe):
     assert gradient.isfinite().all()
     value = qDerivKG(model, box(2), observe=observe, seed=seed)(Z)
     assert (value >= 0).all()
-    assert_close(value, log_value.exp())
+    assert_close(value, log_twin(Z).exp())
+    assert (log_value <= log_twin(Z) + 1e-9).all()
     assert_close(log_twin(Z[2:].flip(0)).exp(), value[2:].flip(0))
 
 
