@@ -75,7 +75,6 @@ COLUMNS = {
     "outcome": (partial(_noisy, method="outcome"), _WELLS, 3),
     "unshifted-latent": (_noisy, _WELLS, 3),
     "unshifted-outcome": (partial(_noisy, method="outcome"), _WELLS, 3),
-    "unshifted-mean": (partial(_noisy, method="mean"), _WELLS, 3),
 }
 
 
