@@ -1,6 +1,8 @@
 """The expected rise in the mean's maximum, and its gradient in closed form."""
 
+from collections.abc import Iterable, Sequence
 from functools import lru_cache, reduce
+from itertools import starmap
 from typing import Literal
 
 import torch
@@ -11,6 +13,7 @@ from botorch_deriv.acquisition.kg.guidance import straggling
 from botorch_deriv.acquisition.kg.mean_maxima import MeanMaxima
 from botorch_deriv.kernels.expansion import Expansion
 from botorch_deriv.kernels.functionals import Functionals, Sites, covariance
+from botorch_deriv.kernels.rbf import SquaredExponential
 from botorch_deriv.numerics.chunks import slices
 from botorch_deriv.numerics.improvement.univariate import log_improvement_and_slopes
 from botorch_deriv.numerics.linalg import inner
@@ -67,15 +70,13 @@ def log_gain(
         value, of_floors = value - penalty, of_floors - by_floor
     on_near = torch.cat([-lead.sign() * slopes[0], 2 * slopes[1] * shifts], -2) * of_floors
 
-    def of_part(index: int) -> list[Tensor]:
+    def weighted(index: int) -> tuple[Tensor, ...]:
         gains, _, *rest = tables(index)
         on_far = (draws[parts[index]].T * (of_sample / total)).where(gains > 0, 0.0)
         weights = torch.cat([on_near[..., 1:, :] / len(parts), on_far], -1)
-        weights = torch.cat([-weights.sum(-1, keepdim=True), weights], -1)
-        return _pulled_back(means, weights, *rest, variables=variables)
+        return torch.cat([-weights.sum(-1, keepdim=True), weights], -1), *rest
 
-    shares = zip(*map(of_part, reversed(range(len(parts)))), strict=True)
-    gradients = dict(zip(variables, (reduce(torch.add, each) for each in shares), strict=True))
+    gradients = _pulled_back(means, map(weighted, reversed(range(len(parts)))), variables)
     if "points" in gradients:  # The bound's choice is a point of the batch, and moves with it.
         moving = (on_near.unsqueeze(-1) * means.gradients).sum(-3)
         gradients["points"] = gradients["points"].addcmul(moving, means.points == sites.X)
@@ -85,14 +86,8 @@ def log_gain(
 
 
 def _pulled_back(
-    means: FantasyMeans,
-    weights: Tensor,
-    points: Tensor,
-    to_data: Tensor,
-    spread: Tensor,
-    *,
-    variables: tuple[Variable, ...],
-) -> list[Tensor]:
+    means: FantasyMeans, parts: Iterable[tuple[Tensor, ...]], variables: tuple[Variable, ...]
+) -> dict[Variable, Tensor]:
     """The gradients of `Σ weights ⊙ spread`, where `spread = D⁻¹ cov(F, f(points))`.
 
     Let S be the symmetric matrix with the lower triangle of `weights spreadᵀ`. By the Cholesky
@@ -100,30 +95,29 @@ def _pulled_back(
     functionals `H = D⁻ᵀ (weights f(points) − S D⁻¹ F)`. Each `cov(f(x), H_i)` is a kernel
     expansion, so its derivatives at the point of `F_i` are all that is needed.
 
-    Args:
-        weights: `b x m x P`, each row summing to 0.
-        points: `b x P x d`.
-        to_data: `b x N x P`: the prior covariance of the data with the points.
+    The points come in parts. Each has `b x m x P` weights whose rows sum to 0, the `b x P x d`
+    points, their `b x N x P` prior covariance with the data, and the spread.
     """
-    posterior, sites = means.maxima.posterior, means.batch.groups[0]
+    posterior, sites, kernel = means.maxima.posterior, means.batch.groups[0], means.basis.kernel
     q, k, back = sites.X.shape[-2], sites.num_derivatives, means.on_batch.mT
-    lower = (weights @ spread.mT).tril_()
-    through_root, on_points = -back @ (lower + lower.tril(-1).mT), back @ weights
-    zeros = on_points.new_zeros(on_points.shape[:-1])
-    kriged = posterior.update(zeros, lambda _: on_points @ to_data.mT, lambda: zeros)
+    site = torch.arange(q, device=back.device).repeat(1 + k)
+    X, order = sites.X.index_select(-2, site).unsqueeze(-2), 2 if k and "points" in variables else 1
+
+    def sums(weights: Tensor, points: Tensor, to_data: Tensor, spread: Tensor) -> list[Tensor]:
+        on_points = back @ weights
+        _, *derivatives = kernel.expand(X, points, on_points, None, order)
+        return [weights @ spread.mT, on_points @ to_data.mT, *derivatives]
+
+    products, cross, *direct = reduce(_added, starmap(sums, parts))
+    through_root = -back @ (products.tril() + products.tril(-1).mT)
+    zeros = cross.new_zeros(cross.shape[:-1])
+    kriged = posterior.update(zeros, lambda _: cross, lambda: zeros)
     on_data = (through_root @ means.on_data).sub_(posterior.kriging_weights(kriged))
     on_batch = through_root @ means.on_batch
     # Covariances within one site do not move with it, and a rough kernel has a kink there.
-    site = torch.arange(q, device=points.device).repeat(1 + k)
-    expansion = Expansion.of(
-        means.basis.kernel,
-        None,
-        (posterior.observed, on_data),
-        (means.batch, on_batch * (site.unsqueeze(-1) != site)),
-        (Functionals.values(points), on_points),
-    )
-    order = 2 if k and "points" in variables else 1
-    _, gradient, *hessian = expansion.at(sites.X.index_select(-2, site).unsqueeze(-2), order)
+    between = on_batch * (site.unsqueeze(-1) != site)
+    rest = Expansion.of(kernel, None, (posterior.observed, on_data), (means.batch, between))
+    gradient, *hessian = _added(direct, rest.at(X, order)[1:])
     of_values, of_derivatives = gradient.squeeze(-2).tensor_split([q], -2)
 
     def in_points() -> Tensor:
@@ -139,11 +133,17 @@ def _pulled_back(
         own = on_batch.diagonal(dim1=-2, dim2=-1)[..., q:, None] * sites.directions.squeeze(-2)
         return of_derivatives.addcmul(own, (means.maxima.variances + means.noise)[..., None, 1:])
 
-    return [in_points() if variable == "points" else in_directions() for variable in variables]
+    return {name: in_points() if name == "points" else in_directions() for name in variables}
+
+
+def _added(left: Sequence[Tensor], right: Sequence[Tensor]) -> list[Tensor]:
+    return [a + b for a, b in zip(left, right, strict=True)]
 
 
 def gain_cost(maxima: MeanMaxima, sites: Sites) -> int:
     """Roughly how many tensor elements one fantasy's gain and its gradient need."""
     (q, d), (n, _) = sites.X.shape[-2:], maxima.posterior.data.X.shape
     m = q * (1 + sites.num_derivatives)
-    return 2 * maxima.pool_covariance.shape[-2] + d * (4 * (q + n) + 6 * m)
+    # The Gaussian kernel's Hessians need no lags.
+    each = 6 if isinstance(maxima.mean.kernel, SquaredExponential) else 6 * d
+    return 2 * maxima.pool_covariance.shape[-2] + d * (4 * (q + n) + d) + m * each
