@@ -51,9 +51,9 @@ class _RadialMoments:
         self._kernel, self._precision = kernel, kernel.rate.square().transpose(-3, -2)
         centres = expansion.centres.mT.unsqueeze(-3)
         self._origin = centres[..., :1]
-        self._lags = self._origin - centres
-        scaled = self._lags * self._precision
-        self._halves = 0.5 * (self._lags * scaled).sum(-2).unsqueeze(-1)
+        lags = self._origin - centres
+        scaled, self._lags = lags * self._precision, lags.mT
+        self._halves = 0.5 * (lags * scaled).sum(-2).unsqueeze(-1)
         self._linear = torch.cat([torch.ones_like(self._halves.mT), scaled], -2)
         squares = (scaled.unsqueeze(-2) * scaled.unsqueeze(-3)).flatten(-3, -2)
         self._quadratic = torch.cat([self._linear, squares], -2)
@@ -63,13 +63,13 @@ class _RadialMoments:
         if expansion.slopes is not None:
             slopes = expansion.slopes.movedim(-3, -1).unsqueeze(-4).contiguous()
             self._slopes = slopes * self._precision.unsqueeze(-1)
-            self._offsets = (self._slopes * self._lags.unsqueeze(-1)).sum(-3)
+            self._offsets = (self._slopes * lags.unsqueeze(-1)).sum(-3)
 
     def __call__(self, X: Tensor, order: int) -> tuple[Tensor, ...]:
         X, d = X.mT, X.shape[-1]
         lag = X - self._origin
         Y = lag * self._precision
-        total = (self._lags.mT @ Y).add_(self._halves)
+        total = (self._lags @ Y).add_(self._halves)
         total.add_((lag * Y).sum(-2, keepdim=True), alpha=0.5)
         along = None
         if self._slopes is not None:

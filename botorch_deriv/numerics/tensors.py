@@ -23,7 +23,9 @@ def join(parts: Sequence[Tensor], dim: int, event_dims: int = 2) -> Tensor:
     if len(parts) == 1:
         return parts[0]
     batch = broadcast_shape(*(part.shape[:-event_dims] for part in parts))
-    return torch.cat([part.expand(batch + part.shape[-event_dims:]) for part in parts], dim)
+    shapes = (batch + part.shape[-event_dims:] for part in parts)
+    whole = [p if p.shape == s else p.expand(s) for p, s in zip(parts, shapes, strict=True)]
+    return torch.cat(whole, dim)
 
 
 def map_tensors(function: Callable[[Tensor], Tensor], tree: T) -> T:

@@ -62,7 +62,7 @@ class qDirectionalKG(qDerivKG):
             X: The batches.
             direction: `... x d`, in the user's units and of any length. None takes the best.
         """
-        d = len(self._stretch)
+        d = self._partials.shape[-1]
         if self._is_joint:
             points, along = self._model_points(X[..., :d]), X[..., 0, d:] * self._stretch
         elif direction is None:

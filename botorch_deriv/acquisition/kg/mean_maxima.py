@@ -10,10 +10,11 @@ from botorch_deriv.kernels.expansion import Expansion
 from botorch_deriv.kernels.functionals import Functionals, covariance
 from botorch_deriv.models.posterior.exact import ExactPosterior
 from botorch_deriv.numerics.optimizers.newton import newton
+from botorch_deriv.numerics.tensors import best_points
 
 _LOCAL_STARTS, _STEPS = 48, 16
 _SAME_PEAK = 0.01  # In correlation lengths.
-_UPPER_BOUND_POINTS, _UPPER_BOUND_STDS = 208, 3.0
+_UPPER_BOUND_POINTS, _UPPER_BOUND_STDS = 207, 3.0
 
 
 @dataclass(frozen=True)
@@ -60,12 +61,7 @@ class MeanMaxima:
         starts = points[(sign * level).topk(_LOCAL_STARTS).indices]
         peaks, heights = newton(mean.at, starts.unsqueeze(-3), bounds, lengths, _STEPS)
         upper_bound = sign * level + _UPPER_BOUND_STDS * variance.clamp_min(0).sqrt()
-        order = heights.argsort(dim=-1, descending=True, stable=True).unsqueeze(-1)
-        peaks = peaks.take_along_dim(order, -2).squeeze(-3)
-        # Most searches end on the same few peaks, and a repeat would waste a fantasy's start.
-        U = (peaks - bounds[0]) / lengths.squeeze(-2).where(lengths.squeeze(-2) > 0, 1.0)
-        is_repeat = (torch.cdist(U, U, torch.inf) < _SAME_PEAK).tril(-1).any(-1, keepdim=True)
-        peaks = starts.take_along_dim(order.squeeze(-3), -2).where(is_repeat, peaks)
+        peaks = _distinct(peaks.squeeze(-3), heights.squeeze(-2), starts, lengths.squeeze(-2))
         pool = torch.cat([peaks, points[upper_bound.topk(_UPPER_BOUND_POINTS).indices]], -2)
         (heights,) = mean.at(pool.unsqueeze(-3))
         heights = heights - heights[..., :1]
@@ -84,3 +80,16 @@ class MeanMaxima:
         """The mean at the maximiser, in the user's units, averaged over any members."""
         mean, _ = self.posterior.marginals(self.maximizer)
         return self.posterior.units.user_values(self.posterior.members.mean(mean, 1))[0, 0]
+
+
+def _distinct(peaks: Tensor, heights: Tensor, starts: Tensor, lengths: Tensor) -> Tensor:
+    """The different peaks, highest first, and then the starts of the searches that repeated one.
+
+    Most searches end on the same few peaks, and a repeat would waste a fantasy's start.
+    """
+    top = best_points(peaks, heights)
+    U = (torch.cat([top, peaks], -2) - top) / lengths.where(lengths > 0, 1.0)
+    is_repeat = (torch.cdist(U, U, torch.inf) < _SAME_PEAK).tril(-1).any(-1)[..., 1:]
+    order = heights.masked_fill(is_repeat, -torch.inf).argsort(dim=-1, descending=True, stable=True)
+    others = starts.where(is_repeat.unsqueeze(-1), peaks).take_along_dim(order.unsqueeze(-1), -2)
+    return torch.cat([top, others], -2)
