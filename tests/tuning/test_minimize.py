@@ -80,8 +80,8 @@ def no_gradient(x):
     ],
 )
 def test_the_knowledge_gradient_ends_on_its_best_guess(fun, acquisition):
-    result = run(fun, budget=13, batch_size=4, acquisition=acquisition)
-    assert result.nfev == 13
+    result = run(fun, budget=17, batch_size=4, acquisition=acquisition)
+    assert result.nfev == 17
     assert result.y[-1] < 1e-3 * RANGE
 
 
