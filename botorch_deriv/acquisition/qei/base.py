@@ -17,7 +17,7 @@ from botorch_deriv.numerics.mvn.lattice import MAX_POINTS
 # The largest batch when the gradient takes O(q²) CDFs, and when it takes fewer.
 MAX_Q, MAX_LARGE_Q = 32, 64
 MAX_POWER = 8
-# A search needs only a rough gradient. Its results are then ranked with the full cubature rule.
+# A search needs only a rough gradient. The value that it reports is from the full cubature rule.
 _SEARCH_POINTS = 256
 _RECOMBINED_Q = range(5, 16)  # Smaller and larger batches gain nothing by exchanging points.
 

@@ -11,7 +11,7 @@ from botorch_deriv.numerics.tensors import best_points
 # Maps `b x K x d` vectors to `b x K` values that do not depend on their lengths, and the gradients.
 Directional = Callable[[Tensor], tuple[Tensor, Tensor]]
 
-_SQUARINGS = 8
+_ROUNDS, _EXPONENT = 2, 16  # Rescaling between the rounds keeps the powers finite.
 _RADII = (0.15, 0.6)  # The longest Newton steps that are tried, in radians.
 _LAST_RADIUS = 0.2
 
@@ -46,8 +46,8 @@ def rayleigh_ritz(function: Directional, probes: Tensor) -> Tensor:
 
     # The power method, since `eigh` would make the host wait. The shift leaves A definite.
     power = form + (2 * _size(form) + tiny) * identity
-    for _ in range(_SQUARINGS // 4):
-        power = torch.linalg.matrix_power(power / _size(power), 16)
+    for _ in range(_ROUNDS):
+        power = torch.linalg.matrix_power(power / _size(power), _EXPONENT)
     top = normalize(best_points(axes, values) @ (power / _size(power)), dim=-1)
     curvature = (2 * (top @ form @ top.mT * identity - form)).unsqueeze(1)
     # A sampled function need not be quite the same in the opposite direction.
