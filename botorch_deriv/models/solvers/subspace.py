@@ -228,7 +228,7 @@ def _factorized(
     (n, d), precision = observed.groups[0].X.shape[-2:], _precision(kernel)
     X = join([sites.X for sites in observed.groups], -2).detach()
     X = X - X[..., :1, :]
-    basis = torch.linalg.qr(X[..., min(1, X.shape[-2] - 1) :, :].mT).Q
+    basis = _graded_basis(X[..., min(1, X.shape[-2] - 1) :, :], precision.detach())
     span, coordinates = precision.mT * basis, X @ basis
     lags = coordinates.unsqueeze(-2) - coordinates.unsqueeze(-3)
     total = 0.5 * (lags @ (basis.mT @ span).unsqueeze(-3) * lags).sum(-1)
@@ -249,7 +249,7 @@ def _factorized(
         floor = nugget * -slope[..., :1, :1]
         variances = (eigenvalues + floor).maximum(0.5 * floor) * precision + by_input
         overlaps = (precision.square() / variances @ pairs.mT)[..., places]
-        lower, is_bad = torch.linalg.cholesky_ex(overlaps.detach())
+        lower, is_bad = torch.linalg.cholesky_ex(_above_rounding(overlaps.detach()))
         added = value_noise + (nugget * psi[..., :1, :1]).squeeze(-1)
         values = psi + added.diag_embed()
         terms = _Terms(values, cross, bend, near, first_term, overlaps, lower, pairs)
@@ -268,6 +268,23 @@ def _factorized(
         _joined(added, partial_noise + floor * precision).unsqueeze(-2),
     )
     return solver, terms
+
+
+def _graded_basis(lags: Tensor, precision: Tensor) -> Tensor:
+    """An orthonormal basis of the lags, whose vectors are also orthogonal under Λ.
+
+    If fewer inputs matter than there are points, the last vectors then lie along the idle inputs.
+    In any other basis, what those inputs add to a sum would be lost to rounding.
+    """
+    basis = torch.linalg.qr(lags.mT).Q
+    scaled = precision.sqrt().nan_to_num(0.0, 0.0).mT * basis
+    return basis @ torch.linalg.svd(scaled, full_matrices=False).Vh.mT
+
+
+def _above_rounding(overlaps: Tensor) -> Tensor:
+    """With the diagonal raised by its rounding error. Idle inputs can make them singular."""
+    error = 2 * overlaps.shape[-1] * torch.finfo(overlaps.dtype).eps
+    return overlaps + (error * overlaps.diagonal(dim1=-2, dim2=-1)).diag_embed()
 
 
 @torch.no_grad()
@@ -321,7 +338,8 @@ def _precision(kernel: ClosedForm) -> Tensor:
 def _noise_parts(partials: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
     """p and q in `partials[i, j] = p[i] Λ[j] + q[j]`, which is the noise that the solver allows."""
     by_input = partials.amin(-2, keepdim=True)
-    return ((partials - by_input) / precision).mean(-1, keepdim=True), by_input
+    # A ratio of sums, since an idle input's Λ is too small to divide by.
+    return (partials - by_input).sum(-1, keepdim=True) / precision.sum(-1, keepdim=True), by_input
 
 
 def _split(rows: Tensor, n: int, d: int) -> tuple[Tensor, Tensor]:

@@ -232,3 +232,22 @@ def test_a_botorch_loop_runs_with_a_thousand_inputs():
     model = model.condition_on_observations(batches[0], *bowl(batches[0]))
     X = torch.cat([X, batches[0]])
     assert (model.posterior(X).mean - bowl(X)[0]).abs().max() < 0.1 * Y.abs().min()
+
+
+@pytest.mark.parametrize("length", [1e4, 1e6, 1e8, 1e12])
+def test_idle_inputs_may_have_any_lengthscale(length, monkeypatch):
+    X = rand(10, 30)
+    Y, dY = ripples(X[:, :2])
+
+    def results():
+        model = DerivGP(X, Y, train_dY=torch.nn.functional.pad(dY, (0, 28)))
+        model.covar_module.base_kernel.lengthscale = X.new_tensor([0.3] * 2 + [length] * 28)
+        model.gradient_likelihood.noise = model.likelihood.noise = 1e-9
+        loss, posterior = model.compute_custom_loss(), model.posterior(0.9 * X)
+        slopes = torch.autograd.grad(loss, [*model.parameters()])
+        return solver_of(model), (loss, slopes, posterior.mean, posterior.variance)
+
+    solver, found = results()
+    assert solver is SubspaceSolver
+    monkeypatch.setattr(choice, "SOLVERS", [DenseSolver])
+    assert_close(found, results()[1])
