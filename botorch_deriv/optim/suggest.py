@@ -12,6 +12,7 @@ from botorch_deriv.acquisition.base import Criterion, SearchPlan, search_plan
 from botorch_deriv.acquisition.kg.directional import qDirectionalKG
 from botorch_deriv.numerics.checks import check_seed
 from botorch_deriv.numerics.device import seeded
+from botorch_deriv.numerics.threads import one_thread_at_a_time
 from botorch_deriv.optim.local.knowledge_gradient import JointSearch, Search, stochastic_ascent
 from botorch_deriv.optim.local.polish import polish, recombining_polish
 from botorch_deriv.optim.starts.initial_conditions import check_problem, greedy_initial_conditions
@@ -131,7 +132,7 @@ def _optimize(
     # An `acq_function_sequence` takes the place of `acq_function`, and is not put in logs.
     is_ours = isinstance(acq_function, Criterion) and not kwargs.get("acq_function_sequence")
     criterion = acq_function._as_log() if is_ours else acq_function
-    with seeded(seed), torch.enable_grad():
+    with one_thread_at_a_time(), seeded(seed), torch.enable_grad():
         X, value = optimize_acqf(criterion, bounds, q, **{**settings, **kwargs})
     is_as_reported = value is None or criterion is acq_function
     return X, value if is_as_reported else acq_function._reported(value), search

@@ -298,3 +298,17 @@ def test_a_sequence_of_criteria_reports_their_own_values():
     sequence = [kind(model, best_value(model)) for kind in (qAnalyticEI, qAnalyticPI)]
     X, values = suggest(sequence[0], box(2), 2, sequential=True, acq_function_sequence=sequence)
     assert_close(values[0], sequence[0](X[:1])[0])
+
+
+@pytest.mark.parametrize("fixed", [None, {1: 250.0}])
+@pytest.mark.parametrize("method", ["L-BFGS-B", "SLSQP"])
+def test_a_callback_gets_the_users_coordinates(method, fixed):
+    bounds = torch.tensor([[10.0, 200, -3], [20, 300, -2]], dtype=torch.float64)
+    Y, dY = wave(U := rand(8, 3))
+    units = Normalize(3, bounds=bounds)
+    model = DerivGP(torch.lerp(*bounds, U), Y, train_dY=dY / units.ranges, input_transform=units)
+    seen = []
+    options = {"method": method, "callback": lambda x: seen.append(torch.tensor(x))}
+    settings = {"fixed_features": fixed, "num_restarts": 1, "options": options}
+    X, _ = suggest(qLogAnalyticEI(model, Y.max()), bounds, q=2, seed=0, **settings)
+    assert_close(seen[-1], X[:, [0, 2] if fixed else [0, 1, 2]].flatten())

@@ -26,6 +26,7 @@ from botorch_deriv.models.hyperparameters.refinement import (
     inverse_hessian,
 )
 from botorch_deriv.numerics.device import on_host
+from botorch_deriv.numerics.threads import one_thread_at_a_time
 
 # The fit ends when this many steps together gain fewer nats than this. One step may just be short.
 _PATIENCE, _LEAST_GAIN = 3, 0.1
@@ -47,7 +48,8 @@ def fit_map(
     if "optimizer" not in kwargs and set(settings) <= {"options", "timeout_sec"}:
         kwargs["optimizer"] = partial(_scaled_search, num_rows=num_rows, rough_loss=rough_loss)
     kwargs.setdefault("warning_handler", _is_harmless)
-    return _fit_fallback(mll, **kwargs)
+    with one_thread_at_a_time():
+        return _fit_fallback(mll, **kwargs)
 
 
 def _is_harmless(warning: WarningMessage) -> bool:

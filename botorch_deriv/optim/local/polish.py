@@ -83,6 +83,8 @@ def polish(
             with torch.no_grad():
                 return (X := problem.points(U[distinct]))[rows], ranker(X)[rows]
     else:
+        if options.get("callback") is not None:
+            options = {**options, "callback": problem.callback(options["callback"])}
         with _stalling_as_convergence():
             U, _ = gen_candidates_scipy(
                 problem.starts,

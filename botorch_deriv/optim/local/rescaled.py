@@ -1,11 +1,15 @@
 """A criterion and its starts, in units that suit a local search."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import wraps
+from typing import Any
 
 import torch
 from botorch.acquisition import AcquisitionFunction
+from scipy.optimize import OptimizeResult
 from torch import Tensor
 
+from botorch_deriv.numerics.device import on_host
 from botorch_deriv.numerics.optimizers.lbfgs import Limits, lbfgs
 from botorch_deriv.optim.region import Linear
 
@@ -76,6 +80,25 @@ class Rescaled(AcquisitionFunction):
             size, rest = weights.abs().max(), bound - (coefficients * self.origin[inputs]).sum()
             rescaled.append((indices, weights / size, float(rest / size)))
         return rescaled or None
+
+    def callback(self, original: Callable[..., Any]) -> Callable[..., Any]:
+        """A callback for SciPy that hands `original` its points in the user's units.
+
+        They are flat and lack the fixed features, as BoTorch's own are. A result's other fields
+        are those of the rescaled problem, so only `x` is passed on.
+        """
+        origin, unit = (on_host(each[~self._is_fixed]) for each in (self.origin, self.unit))
+
+        def translated(state: Any) -> Any:
+            if isinstance(state, OptimizeResult):
+                return OptimizeResult(x=translated(state.x))
+            return (origin + unit * state.reshape(-1, len(unit))).ravel()
+
+        @wraps(original)  # SciPy reads the signature, to choose what it passes.
+        def called(*args: Any, **kwargs: Any) -> Any:
+            return original(*map(translated, args), **{k: translated(v) for k, v in kwargs.items()})
+
+        return called
 
     def unscaled(self, U: Tensor) -> Tensor:
         return torch.addcmul(self.origin, self.unit, U)

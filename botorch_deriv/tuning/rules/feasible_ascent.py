@@ -80,11 +80,6 @@ class Ascent:
             given = in_variables(known := self._known(u), np.zeros((len(known), len(rows))))
             return np.vstack([modelled, given])
 
-        def stop_when_spent(_: Array) -> None:
-            """Where rounding roughens the variances, every line search takes ten evaluations."""
-            if len(tried) >= _EVALUATIONS:
-                raise StopIteration
-
         region = self.space.region
         is_equality = np.append(
             is_two_sided, np.empty(0, bool) if region is None else region.is_equality
@@ -100,7 +95,8 @@ class Ascent:
             Bounds(lower, upper),
             _TOLERANCE,
             _EVALUATIONS,
-            stop_when_spent,
+            # Where rounding roughens the variances, every line search takes ten evaluations.
+            lambda: len(tried) >= _EVALUATIONS,
         )
         return point(found)
 

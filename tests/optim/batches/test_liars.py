@@ -10,6 +10,7 @@ from tests.oracles.dice import BOREHOLE, kriging_model
 
 @pytest.mark.parametrize(("nu", "maximize"), [(0.5, False), (2.5, True)])
 @pytest.mark.parametrize("lie", ["min", "mean", "max", 11.0, "believer"])
+@pytest.mark.filterwarnings("ignore:Negative variance")  # The grid holds the pending point.
 @torch.no_grad()
 def test_each_point_maximises_the_ei_of_a_model_rebuilt_with_the_lies(lie, nu, maximize, device):
     U, bounds = rand(4, 1, device=device), 3 + 5 * box(1, device)

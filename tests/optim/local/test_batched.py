@@ -28,6 +28,7 @@ def log_ei(device="cpu"):
 
 @pytest.mark.filterwarnings("ignore::botorch.exceptions.OptimizationWarning")
 @pytest.mark.parametrize("name", CRITERIA)
+@pytest.mark.filterwarnings("ignore:A not p.d.")  # From BoTorch's sampler, where points meet.
 def test_the_optima_are_scipys(name, device):
     (build, q), model = CRITERIA[name], value_gp(d=3, device=device)
     criterion, bounds = build(model, best_value(model)), box(3).to(device)
