@@ -19,6 +19,7 @@ NAMES = (
     "suggest",
     "knowledge_gradient",
     "fit",
+    "default_fits",
     "launches",
     "restarts",
     "batches",

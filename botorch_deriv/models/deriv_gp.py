@@ -23,7 +23,7 @@ from torch.nn import Module
 
 from botorch_deriv.kernels import require_derivatives
 from botorch_deriv.models.data.neighbourhoods import neighbourhoods
-from botorch_deriv.models.data.noise import as_noisy_as, row_noise
+from botorch_deriv.models.data.noise import as_noisy_as, row_noise, with_idle_noise
 from botorch_deriv.models.data.observations import Observations, Rows
 from botorch_deriv.models.data.secants import with_secants
 from botorch_deriv.models.data.units import trained_transforms
@@ -34,7 +34,13 @@ from botorch_deriv.models.data.validation import (
     checked_observations,
 )
 from botorch_deriv.models.gradient_likelihood import GradientLikelihood
-from botorch_deriv.models.hyperparameters.defaults import default_kernel, default_likelihood
+from botorch_deriv.models.hyperparameters.default_fit import default_fit
+from botorch_deriv.models.hyperparameters.defaults import (
+    NOISE_FLOOR,
+    default_kernel,
+    default_likelihood,
+)
+from botorch_deriv.models.hyperparameters.degeneracy import warn_if_degenerate
 from botorch_deriv.models.hyperparameters.fit import fit_map
 from botorch_deriv.models.hyperparameters.hyperprior import log_hyperprior
 from botorch_deriv.models.posterior.distribution import value_distribution
@@ -80,6 +86,8 @@ class DerivGP(RawDataGP, FantasizeMixin):
         >>> fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
         >>> model.posterior(X_test).mean
     """
+
+    _warns_of_fits = True  # Not for a run's own models, which the user cannot change.
 
     def __init__(
         self,
@@ -286,6 +294,12 @@ class DerivGP(RawDataGP, FantasizeMixin):
 
     def custom_fit(self, mll: MarginalLogLikelihood, **kwargs: Any) -> MarginalLogLikelihood:
         """Find the MAP hyperparameters. `fit_gpytorch_mll` calls this."""
+        default_fit(self, mll, **kwargs)
+        warn_if_degenerate(self)
+        return mll
+
+    def _maximize_posterior(self, mll: MarginalLogLikelihood, **kwargs: Any) -> None:
+        """A local search from the present hyperparameters."""
         if self._has_a_distant_mean():
             try:
                 self._ordinary_kriging = True
@@ -295,11 +309,11 @@ class DerivGP(RawDataGP, FantasizeMixin):
                 self._ordinary_kriging = False
             self.mean_module.constant = self.mean_module.constant.detach() + shift
             mll.train()
-        return fit_map(mll, self._num_rows, self._rough_loss(), **kwargs)
+        fit_map(mll, self._num_rows, self._rough_loss(), **kwargs)
 
     def _rough_loss(self) -> Callable[[], Tensor] | None:
         """The loss if the data's `neighbourhoods` were independent: a composite likelihood."""
-        groups = None if self.batch_shape else neighbourhoods(self._units.observations(self._kept))
+        groups = None if self.batch_shape else neighbourhoods(self._data_to_fit())
         if groups is None:
             return None
         rows = groups.rows()
@@ -327,6 +341,7 @@ class DerivGP(RawDataGP, FantasizeMixin):
         RawDataGP.__init__(self, data)
         self._kept = kept
         self._ordinary_kriging, self._separation = other._ordinary_kriging, other._separation
+        self._warns_of_fits = other._warns_of_fits
         memo = {id(module): module for module in shared}
         for name, module in deepcopy(dict(other.named_children()), memo).items():
             self.add_module(name, module)
@@ -340,9 +355,12 @@ class DerivGP(RawDataGP, FantasizeMixin):
     def _leave_one_out(self) -> MultivariateNormal:
         return leave_one_out_distribution(self._posterior(), self._data)
 
+    def _data_to_fit(self) -> Observations:
+        return with_idle_noise(self._units.observations(self._kept), NOISE_FLOOR)
+
     def _rows(self) -> Rows:
         if self._rows_cache is None:
-            self._rows_cache = self._units.observations(self._kept).rows()
+            self._rows_cache = self._data_to_fit().rows()
         return self._rows_cache
 
     def _log_likelihood(self) -> Tensor:

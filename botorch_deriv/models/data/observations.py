@@ -64,11 +64,11 @@ class Observations:
         (n, k), d = self.dY.shape[-2:], self.X.shape[-1]
         return torch.eye(k, d, dtype=self.X.dtype, device=self.X.device).expand(n, k, d)
 
-    def since(self, first: int) -> "Observations":
-        """The observations at the points from index `first` on."""
+    def at(self, points: Tensor | slice) -> "Observations":
+        """The observations at some of the points."""
         tables = (self.X, self.Y, self.Yvar, self.dY, self.dYvar)
-        X, Y, Yvar, dY, dYvar = (table[..., first:, :] for table in tables)
-        directions = None if self.directions is None else self.directions[..., first:, :, :]
+        X, Y, Yvar, dY, dYvar = (table[..., points, :] for table in tables)
+        directions = None if self.directions is None else self.directions[..., points, :, :]
         return Observations(X, Y, Yvar, dY, dYvar, directions)
 
     def extended(self, new: "Observations") -> "Observations":

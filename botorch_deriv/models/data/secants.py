@@ -33,7 +33,7 @@ def with_secants(data: Observations, first: int, scale: Tensor, separation: floa
     half, neighbour = concatenated(nearest)
     is_close = (half > 0) & (half < separation**2 / 2)
 
-    new = data.since(first)
+    new = data.at(slice(first, None))
     if not is_close.any():
         return new
     i, j, gap = order[first:][is_close], neighbour[is_close], (2 * half[is_close, None]).sqrt()

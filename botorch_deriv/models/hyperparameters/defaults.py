@@ -1,7 +1,7 @@
 """Default hyperparameters and priors, for inputs in the unit cube and standardised outcomes.
 
-Every positive hyperparameter is stored as a logarithm and has a normal prior there. That is
-the scale on which the likelihood is closest to quadratic, so fits take few steps.
+Every positive hyperparameter is stored as a logarithm and has its prior there. That is the
+scale on which the likelihood is closest to quadratic, so fits take few steps.
 """
 
 import math
@@ -16,13 +16,15 @@ from gpytorch.likelihoods import GaussianLikelihood
 from gpytorch.priors import NormalPrior
 from torch import Tensor
 
+from botorch_deriv.models.hyperparameters.lengthscale_prior import LengthscalePrior
+
 NOISE_FLOOR = 1e-12
 VALUE_NOISE, GRADIENT_NOISE, NOISE_SPREAD = 1e-3, 1e-2, 3.0
 # Noise starts at this multiple of its median. From below, a fit takes it for short lengthscales.
 NOISE_HEADROOM = 10.0
 DEVIATION_SPREAD = 1.0  # Of each partial's log noise variance about their shared level.
 LENGTH_FLOOR, SCALE_FLOOR, SCALE_SPREAD = 1e-4, 1e-8, 2.0
-# The standard deviations of pooled log lengthscales' mean, and of each one about that mean.
+# The standard deviations of the log lengthscales' common level, and of pooled ones about it.
 LEVEL_SPREAD, LENGTH_SPREAD = 1.0, 0.35
 
 
@@ -49,7 +51,7 @@ def default_kernel(
         base.register_prior("log_ratio_prior", ratios, _get_ratios, _set_ratios)
         base.lengthscale = median
     else:
-        _log_normal(base, "lengthscale", median, spread=1.5)
+        _log_normal(base, "lengthscale", median, LEVEL_SPREAD, kind=LengthscalePrior)
     _log_normal(kernel, "outputscale", median=1.0, spread=SCALE_SPREAD)
     return kernel
 
@@ -78,10 +80,12 @@ def normal_prior(module: Module, name: str, mean: float, spread: float) -> None:
     _set(name, module, mean)
 
 
-def _log_normal(module: Module, name: str, median: float, spread: float) -> None:
+def _log_normal(
+    module: Module, name: str, median: float, spread: float, kind: type[NormalPrior] = NormalPrior
+) -> None:
     """Put a normal prior on the logarithm of `module.name`, and start it at the median."""
     closures = partial(_get_log, name), partial(_set_log, name)
-    module.register_prior(f"log_{name}_prior", NormalPrior(math.log(median), spread), *closures)
+    module.register_prior(f"log_{name}_prior", kind(math.log(median), spread), *closures)
     _set(name, module, median)
 
 

@@ -37,7 +37,10 @@ class StudentT:
 
 
 def laplace(space: Hyperparameters, start: Tensor) -> StudentT:
-    """Laplace's approximation, with Student's tails, at the mode that is uphill from `start`."""
+    """Laplace's approximation, with Student's tails, at the mode that is uphill from `start`.
+
+    Where slopes can mislead that search, the default fit stands in for the mode.
+    """
     rows = space.model._num_rows
     unit = space.each([uncertainty(entry.raw_name, rows) for entry in space.entries])
 
@@ -45,7 +48,8 @@ def laplace(space: Hyperparameters, start: Tensor) -> StudentT:
         value, slope = _with_gradients(space, start.new_tensor(point).unsqueeze(0))
         return min(-value.item() / rows, _FORBIDDEN), -on_host(slope[0]) / rows
 
-    mode = start.new_tensor(scaled_lbfgsb(loss, on_host(start), on_host(unit), rows).x)
+    if (mode := space.fitted()) is None:
+        mode = start.new_tensor(scaled_lbfgsb(loss, on_host(start), on_host(unit), rows).x)
     steps = (_DIFFERENCE * unit).diag_embed()
     values, slopes = _with_gradients(space, mode + torch.cat([steps, -steps]))
     if not values.isfinite().any():

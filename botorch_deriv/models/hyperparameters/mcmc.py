@@ -11,6 +11,7 @@ from torch import Tensor
 
 from botorch_deriv.models.ensemble import Ensemble, check_members
 from botorch_deriv.models.hyperparameters.defaults import NOISE_SPREAD
+from botorch_deriv.models.hyperparameters.degeneracy import warn_if_degenerate
 from botorch_deriv.models.hyperparameters.laplace import StudentT, laplace
 from botorch_deriv.models.hyperparameters.refinement import Vector
 from botorch_deriv.models.hyperparameters.space import Hyperparameters
@@ -95,6 +96,7 @@ def fit_mcmc(
     ends = start.new_tensor(state.coords[np.argsort(np.isinf(state.log_prob), kind="stable")])
     ensemble = space.ensemble(ends[:num_samples])
     ensemble._walkers = ends
+    warn_if_degenerate(ensemble)
     return ensemble
 
 

@@ -9,6 +9,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_deriv.models.ensemble import Ensemble, check_members
+from botorch_deriv.models.hyperparameters.degeneracy import warn_if_degenerate
 from botorch_deriv.models.hyperparameters.laplace import laplace
 from botorch_deriv.models.hyperparameters.space import Entry, Hyperparameters, Range
 from botorch_deriv.numerics.checks import check_count, check_seed
@@ -82,6 +83,7 @@ def fit_quadrature(
             "grid: the model's priors or constraints rule out every node. Give axes inside them."
         )
     ensemble._reweigh()
+    warn_if_degenerate(ensemble)
     return ensemble
 
 

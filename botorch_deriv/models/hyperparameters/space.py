@@ -10,11 +10,14 @@ from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
 from gpytorch.constraints import Interval
 from gpytorch.kernels import PeriodicKernel
+from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
 from botorch_deriv.kernels.functionals import point_cost
 from botorch_deriv.models.deriv_gp import DerivGP
 from botorch_deriv.models.ensemble import Ensemble, set_parameters
+from botorch_deriv.models.hyperparameters.default_fit import default_fit
+from botorch_deriv.models.hyperparameters.start import mean_square_slopes
 from botorch_deriv.models.inspection import as_deriv_gp
 from botorch_deriv.numerics.checks import check_bounds
 from botorch_deriv.numerics.chunks import slices
@@ -157,7 +160,15 @@ class Hyperparameters:
 
     def present(self) -> Tensor:
         """The coordinates of the model's present hyperparameters."""
-        return torch.cat([e.coordinates(self._given[e.raw_name]).flatten() for e in self.entries])
+        return self._coordinates_of(self._given)
+
+    def fitted(self) -> Tensor | None:
+        """The coordinates after the default fit, if the model has the default kernel and slopes."""
+        if mean_square_slopes(self.model) is None:
+            return None
+        model = deepcopy(self.model)
+        default_fit(model, ExactMarginalLogLikelihood(model.likelihood, model))
+        return self._coordinates_of(dict(model.named_parameters())).detach()
 
     def each(self, numbers: list[float]) -> Tensor:
         """Expand one number for each entry into one for each coordinate."""
@@ -203,6 +214,9 @@ class Hyperparameters:
         default, has_prior = -0.5 * ((Z - centres) / spreads).square(), slopes != 0
         terms = slopes.where(has_prior, 1.0).abs().log().where(has_prior, default)
         return (density + terms.sum(-1)).masked_fill(is_outside, -math.inf)
+
+    def _coordinates_of(self, raw: dict[str, Tensor]) -> Tensor:
+        return torch.cat([e.coordinates(raw[e.raw_name]).flatten() for e in self.entries])
 
     def _log_posterior(self, Z: Tensor) -> Tensor:
         total = self.log_prior(Z) + self._stack._log_likelihood()

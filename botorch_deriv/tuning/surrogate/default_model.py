@@ -57,4 +57,5 @@ def _blank(terms: Terms, d: int, device: torch.device, knows_noise: bool) -> Der
     kernel, noise = reduce(add, kernels), Y if knows_noise else None
     model = DerivGP(X, Y, noise, covar_module=kernel, outcome_transform=None)
     model.mean_module.requires_grad_(False)
+    model._warns_of_fits = False
     return model

@@ -55,4 +55,6 @@ def _known_noise_copy(model: DerivGP, Yvar: Tensor, dYvar: Tensor) -> DerivGP:
     data = model._data
     modules = {name: deepcopy(getattr(model, name)) for name in ("covar_module", "mean_module")}
     slopes: dict[str, Any] = {"train_dY": data.dY, "train_dYvar": dYvar}
-    return DerivGP(data.X, data.Y, Yvar, directions=data.directions, **slopes, **modules)
+    copy = DerivGP(data.X, data.Y, Yvar, directions=data.directions, **slopes, **modules)
+    copy._warns_of_fits = model._warns_of_fits
+    return copy

@@ -114,7 +114,7 @@ def large_model(data):
 @pytest.mark.parametrize("data", ["values", "gradients", "directions"])
 def test_the_rough_loss_is_exact_for_distant_clusters(data):
     whole = large_model(data)._data
-    whole = whole.since(len(whole.X) % 4)
+    whole = whole.at(slice(len(whole.X) % 4, None))
     corners = 1e3 * torch.tensor([[0, 0], [0, 1], [3, 0], [3, 1]]).repeat(len(whole.X) // 4, 1)
     slopes = {"train_dY": whole.dY, "directions": whole.directions} if data != "values" else {}
     model = DerivGP(whole.X + corners, whole.Y, **slopes)
