@@ -67,10 +67,10 @@ def covariance_root(covariance: Tensor) -> Tensor:
     return _first_root(gentle, largest * identity * (info != 0)[..., None, None], shares)
 
 
-def floored(covariance: Tensor) -> Tensor:
-    """The covariance, with each variance raised to where dividing by it cannot overflow."""
+def floored(covariance: Tensor, least: Tensor | float | None = None) -> Tensor:
+    """With each variance raised to `least`, or else to where dividing by it cannot overflow."""
     variance = covariance.diagonal(dim1=-2, dim2=-1).detach()
-    least = torch.finfo(variance.dtype).tiny ** 0.4
+    least = torch.finfo(variance.dtype).tiny ** 0.4 if least is None else least
     raised = variance.clamp_min(least).diag_embed()
     return covariance.where(~(variance < least).diag_embed(), raised)
 

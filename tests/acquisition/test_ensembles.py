@@ -132,6 +132,7 @@ def test_deriv_eis_factors_still_multiply():
 
 
 @pytest.mark.parametrize("name", ["qEI", "PI", "noisy", "quantile", "proxy"])
+@pytest.mark.filterwarnings("ignore::botorch.exceptions.InputDataWarning")
 def test_botorchs_fully_bayesian_model(name, monkeypatch):
     # Its constructor asks for JAX, which only its sampler uses.
     monkeypatch.setattr(fully_bayesian, "_HAS_JAX", True)

@@ -18,6 +18,7 @@ from botorch_deriv.numerics.linalg import covariance_root, floored, whiten
 _DEFAULT_POINTS = 4096
 _MAX_BASELINE, _SHORTLIST, _PRUNING_DRAWS, _PRUNING_MEMBERS = 64, 512, 4096, 64
 _TOLERANCE = 2e-4  # Relative to the standard deviation of the baseline's maximum.
+_ROUNDING = 16  # Of a variance, in units in its last place.
 
 
 class qAnalyticNoisyEI(ExpectedGain):
@@ -71,15 +72,19 @@ class qAnalyticNoisyEI(ExpectedGain):
         self._joint = self._moments.with_anchors(self._baseline)
         self._is_default = num_points is None
         self._sampled_maxima: dict[Hashable, Tensor] = {}
+        with torch.no_grad():
+            mean, covariance, _ = self._improvement(self._baseline)
+        # At a baseline point a gain's variance is 0 but for rounding, which may make it negative.
+        self._least_variance = _ROUNDING * torch.finfo(mean.dtype).eps * covariance[..., 0, :1]
         if len(self._baseline) > 1:
-            with torch.no_grad():
-                mean, covariance = _from_first(*self._improvement(self._baseline)[:2])
+            mean, covariance = _from_first(mean, covariance)
             self._rivals = mean.unsqueeze(-1), covariance_root(floored(covariance))
 
     def _margins(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The moments of the other baseline values and then the batch's, less the first one."""
         mean, covariance, unit = self._joint.excess(X, self.best_f)
-        return *_from_first(self._sign * mean, covariance), unit
+        mean, covariance = _from_first(self._sign * mean, covariance)
+        return mean, floored(covariance, self._least_variance), unit
 
     def _log_value(self, X: Tensor) -> Tensor:
         mean, covariance, unit = self._margins(X)
@@ -99,7 +104,7 @@ class qAnalyticNoisyEI(ExpectedGain):
         loadings = whiten(cross, root)
         gains = (loadings.to(normals) @ normals).add_(mean[..., m:, None].to(normals))
         gains = gains.sub_(self._sampled_maxima[key])
-        return gains, own - loadings @ loadings.mT, unit
+        return gains, floored(own - loadings @ loadings.mT, self._least_variance), unit
 
     @torch.no_grad()
     def _pruned(self, X: Tensor) -> Tensor:

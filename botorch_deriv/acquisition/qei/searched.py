@@ -11,18 +11,21 @@ from torch import Tensor
 from botorch_deriv.acquisition.base import SearchPlan
 from botorch_deriv.acquisition.qei.base import Multipoint
 from botorch_deriv.models.inspection import observed_points
+from botorch_deriv.numerics.device import takes_shortcuts
 from botorch_deriv.numerics.improvement.importance_sampling import (
     Draws,
     fixed_draws,
     log_sampled_improvement,
 )
 from botorch_deriv.numerics.improvement.univariate import log_expected_improvement
+from botorch_deriv.numerics.linalg import floored
 
 # The fewest draws for a batch and for each of its points. `suggest` ends with four times as many.
 _BATCH_DRAWS, _POINT_DRAWS, _FINAL_EFFORT = 1024, 256, 4
 _TOLERANCE = 4e-3
 # The weight of the penalty on stragglers, and how far a point's log EI may be below the leader's.
 _PULL, _FREE_GAP = 0.1, 1.0
+_MISSED = -25.0  # Below this log value, the draws of an uncertain incumbent may have missed a gain.
 
 
 class ExpectedGain(Multipoint):
@@ -73,8 +76,11 @@ class ExpectedGain(Multipoint):
         count = max(_POINT_DRAWS, _BATCH_DRAWS >> (q - 1).bit_length()) * max(1, self._effort)
         draws = fixed_draws(q, self._most_rivals, self._power, count, dtype, X.device)
         mean, covariance, unit = self._sampled_gains(X, draws)
-        value = log_sampled_improvement(mean, covariance, draws).add(unit.log(), alpha=self._power)
-        value = self._moments.members.log_mean(value)
+        value = log_sampled_improvement(mean, covariance, draws)
+        if mean.shape[-1] > 1 and not (takes_shortcuts(X) and (value > _MISSED).all()):
+            backstop = self._power * _log_rough_improvement(mean, covariance)
+            value = value.maximum(backstop.clamp_max(_MISSED))
+        value = self._moments.members.log_mean(value.add(unit.log(), alpha=self._power))
         if self._effort or q == 1:
             return value
         return value - _PULL * self._straggling(X, mean, covariance)
@@ -107,3 +113,17 @@ class ExpectedGain(Multipoint):
                 return 1.0
             lengths = data.to(X).std(0)
         return lengths.reciprocal().nan_to_num(0.0, 0.0)
+
+
+def _log_rough_improvement(gains: Tensor, covariance: Tensor) -> Tensor:
+    """A low guess at the best point's log EI, from the moments of its gains over all the draws.
+
+    Beside a baseline point that is the best in none of the draws, every gain is negative and nearly
+    certain, and the sampled value is far too low. This takes the chance of winning from a normal
+    tail, and the size of the gain from the variance that the draws leave.
+    """
+    spread, mean = torch.var_mean(gains.to(covariance), -1)
+    left = floored(covariance).diagonal(0, -2, -1)
+    # Half the variance, since a maximum's lower tail is lighter than a normal one.
+    whole = log_expected_improvement(mean, (left + spread) / 2)
+    return (whole + 0.5 * (left / (left + spread)).log()).amax(-1)

@@ -193,6 +193,7 @@ def test_bad_input(arguments, X, message):
         qAnalyticEI(gradient_gp(), **{"best_f": 1.0, **arguments})(X)
 
 
+@pytest.mark.filterwarnings("ignore::botorch.exceptions.InputDataWarning")
 def test_models_that_are_not_one_gaussian_are_refused():
     X = rand(6, 2)
     with pytest.raises(UnsupportedError, match="ScalarizedPosteriorTransform"):

@@ -17,7 +17,7 @@ from botorch_deriv import (
     qLogAnalyticEQI,
     qLogAnalyticNoisyEI,
 )
-from tests.examples import moments, rand, randn, value_gp, wave, with_gradients
+from tests.examples import fitted, moments, rand, randn, value_gp, wave, with_gradients
 from tests.oracles.sampling import central_difference, normal_draws, relative_error
 from tests.other_models import other_models
 
@@ -188,3 +188,16 @@ def test_the_search_among_many_rivals_follows_the_full_rule(q, sign, device):
     # A batch far in the tail depends on rare values of the baseline, which few draws have.
     assert (value - expected[0]).abs().median() < 0.05
     assert torch.tensor([*map(relative_error, gradient, expected[1])]).median() < 0.1
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("noise", [0.1, 1.0])
+def test_the_searched_value_is_near_the_exact_one_at_the_baseline(noise, seed):
+    torch.manual_seed(seed)
+    Y = wave(X := rand(30, 3))[0] + noise * torch.randn(30, 1, dtype=torch.float64)
+    criterion = qLogAnalyticNoisyEI(fitted(DerivGP(X, Y, torch.full_like(Y, noise**2))), X)
+    points = criterion.X_baseline.unsqueeze(-2)
+    exact, searched = criterion(points), criterion(points.clone().requires_grad_())
+    # Both are the logarithm of a rounding error.
+    assert ((exact > -45) & (exact < -10)).all()
+    assert (searched - exact).abs().max() < 15
