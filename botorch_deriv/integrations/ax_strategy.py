@@ -57,6 +57,8 @@ def ax_strategy(
     placement = {} if device is None else {"torch_device": str(checked_device(device))}
     experiment = client if isinstance(client, Experiment) else client._experiment
     options = _gradient_options(experiment, gradients) if gradients else {}
+    metrics = [name for name in (gradients or {}).values() if name not in experiment.metrics]
+    _track(client, experiment, [*dict.fromkeys(metrics)])
     generator = GeneratorSpec(
         Generators.BOTORCH_MODULAR,
         generator_kwargs={
@@ -78,7 +80,7 @@ def ax_strategy(
 
 
 def _gradient_options(experiment: Experiment, gradients: Mapping[str, str]) -> dict[str, Any]:
-    """The model's options, in plain JSON for Ax to save. Adds any missing tracking metrics."""
+    """The model's options, in plain JSON for Ax to save."""
     config, parameters = experiment.optimization_config, experiment.search_space.parameters
     if config is None or len(config.objective.metric_names) != 1:
         raise ValueError("gradients are those of one objective metric. Configure that first.")
@@ -89,8 +91,14 @@ def _gradient_options(experiment: Experiment, gradients: Mapping[str, str]) -> d
             f"gradients names {unknown}, but the ranges on a linear or log scale are {allowed}. "
             "Map each parameter's name to its metric's."
         )
-    for metric in gradients.values():
-        if metric not in experiment.metrics:
-            experiment.add_metric(Metric(metric))
     logs = [name for name in gradients if parameters[name].log_scale]
     return {"partials": {config.objective.metric_names[0]: dict(gradients)}, "log10": logs}
+
+
+def _track(client: Any, experiment: Experiment, metrics: list[str]) -> None:
+    """Add tracking metrics. Only a client's own method saves them to its database."""
+    if hasattr(client, "configure_tracking_metrics"):
+        client.configure_tracking_metrics(metrics)
+    else:
+        for name in metrics:
+            experiment.add_metric(Metric(name))

@@ -18,7 +18,7 @@ from botorch_deriv.integrations.optuna_space import Axis, modelled_space
 from botorch_deriv.numerics.checks import checked_device
 from botorch_deriv.tuning.arrays import Array, as_array
 from botorch_deriv.tuning.constraints.expensive import ConstraintResults
-from botorch_deriv.tuning.constraints.limits import Limits
+from botorch_deriv.tuning.constraints.limits import TOLERANCE, Limits
 from botorch_deriv.tuning.planner import Planner, Settings
 from botorch_deriv.tuning.record import Record
 from botorch_deriv.tuning.space.box import Space
@@ -149,7 +149,8 @@ class OptunaSampler(BaseSampler):
         X = space.points("x", _points(finished, axes))
         y, gradients = np.full(len(X), np.nan), np.full(X.shape, np.nan)
         for i, trial in enumerate(finished):
-            if trial.state == TrialState.COMPLETE:
+            # An infinite violation says only where not to go, as a failure does.
+            if trial.state == TrialState.COMPLETE and np.inf not in trial.constraints.values():
                 y[i], gradients[i] = sign * trial.values[0], sign * self._gradient(trial, axes)
         pruned = [i for i, trial in enumerate(finished) if trial.state == TrialState.PRUNED]
         planner.diagnosis.has_warned = self._doubts_gradients
@@ -214,7 +215,18 @@ def _constraints(
         return [], [None] * len(trials)
     limits = Limits("constraints", np.full(len(keys), -np.inf), np.zeros(len(keys)))
     rows = as_array("constraints", [[values.get(key) for key in keys] for values in given])
+    sizes = np.array([_typical_size(column) for column in rows.T])
+    # As in Optuna, a complete trial satisfies any constraint that it has not set.
+    is_complete = np.array([[trial.state == TrialState.COMPLETE] for trial in trials])
+    rows = np.where((np.isnan(rows) & is_complete) | np.isneginf(rows), -1, rows / sizes)
+    # Optuna has no tolerance. In these units, ours is a rounding error.
+    rows *= TOLERANCE / np.finfo(float).eps
     return [limits], [ConstraintResults.of([row], np.full((len(keys), d), np.nan)) for row in rows]
+
+
+def _typical_size(values: Array) -> float:
+    sizes = np.abs(values[np.isfinite(values) & (values != 0)])
+    return float(np.median(sizes)) if len(sizes) else 1.0
 
 
 def _with_worst(space: Space, X: Array, y: Array, pruned: list[int]) -> Array:

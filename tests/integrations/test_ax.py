@@ -5,7 +5,8 @@ import pytest
 import torch
 from ax.adapter.cross_validation import cross_validate
 from ax.api.client import Client
-from ax.api.configs import RangeParameterConfig
+from ax.api.configs import RangeParameterConfig, StorageConfig
+from ax.storage.sqa_store import db
 from botorch.acquisition import qLogNoisyExpectedImprovement
 from botorch.exceptions import UnsupportedError
 from torch.testing import assert_close
@@ -24,13 +25,14 @@ def results(rate, mix, sign=1):
     return {"loss": sign * value, "by_rate": sign * by_rate, "by_mix": sign * 4 * (mix - 0.5)}
 
 
-def configured(objective="-loss", constraints=None, gradients=GRADIENTS, **settings):
-    client = Client(random_seed=0)
+def configured(objective="-loss", constraints=None, gradients=GRADIENTS, storage=None, **settings):
+    client = Client(storage, random_seed=0)
     client.configure_experiment(
         [
             RangeParameterConfig("rate", (1e-6, 1), "float", scaling="log"),
             RangeParameterConfig("mix", (-1, 1), "float"),
-        ]
+        ],
+        name="bowl",
     )
     client.configure_optimization(objective, constraints)
     client.set_generation_strategy(ax_strategy(client, gradients, seed=0, **settings))
@@ -156,3 +158,16 @@ def test_axs_cross_validation_leaves_each_trial_out(gradients):
         for settings in ({}, {"test_selector": lambda _: True})
     )
     assert sorted(quick) == pytest.approx(sorted(by_folds))
+
+
+@pytest.mark.filterwarnings("ignore::sqlalchemy.exc.SAWarning")  # Of Ax's own tables.
+def test_a_database_keeps_the_gradients_metrics(tmp_path):
+    url = f"sqlite:///{tmp_path / 'ax.db'}"
+    db.init_engine_and_session_factory(url=url, force_init=True)
+    db.create_all_tables(db.get_engine())
+    first = configured(storage=StorageConfig(url=url))
+    client = Client.load_from_database(first._experiment.name, StorageConfig(url=url))
+    assert set(client._experiment.metrics) == {"loss", *GRADIENTS.values()}
+    for _ in range(4):
+        step(client)
+    assert acquisition_of(client).model._data.dY.isfinite().all()

@@ -115,8 +115,30 @@ def test_constraints_reach_the_history_and_optunas_best_trial(told, is_set_by_tr
     study.optimize(constrained, n_trials=8)
     study.ask(dict.fromkeys("xy", LINE["x"]))
     history = told[-1]
-    np.testing.assert_allclose(history.table().margins, history.X * [1, -1] + [-0.5, 2])
+    units = history.table().margins / (history.X * [1, -1] + [-0.5, 2])
+    np.testing.assert_allclose(units, np.abs(units[[0] * len(units)]))
     assert history.best[1] == study.best_value > history.y.min()
+
+
+@pytest.mark.parametrize(
+    ("excess", "most_infeasible", "gap"),
+    [
+        pytest.param(lambda x: np.inf if x < 0.3 else 0.5 - x, 10, 0.01, id="infinite"),
+        pytest.param(lambda x: 1e-7 * (0.5 - x), 10, 0.01, id="tiny"),
+        pytest.param(lambda x: 0.5 - x if x < 0.7 else -np.inf, 15, 0.05, id="infinitely slack"),
+        pytest.param(lambda x: 0.5 - x if x < 0.5 else None, 19, 0.05, id="set only if broken"),
+    ],
+)
+def test_feasible_means_what_it_does_to_optuna(excess, most_infeasible, gap):
+    def constrained(trial):
+        x = trial.suggest_float("x", 0, 1)
+        if (value := excess(x)) is not None:
+            trial.set_constraint("c", value)
+        return x
+
+    study = study_of(constrained, 20)
+    assert 0.5 <= study.best_value < 0.5 + gap
+    assert sum(trial.value < 0.5 for trial in study.trials) <= most_infeasible
 
 
 def test_a_missing_parameter_is_not_the_choice_none(told):
