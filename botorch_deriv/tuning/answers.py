@@ -44,6 +44,7 @@ def best_evaluation(history: History, is_noisy: bool) -> OptimizeResult:
             OptimizeResult(x=shown(history.X[i]), fun=history.y[i].item()) for i in _minima(history)
         ],
         nfev=len(records),
+        njev=sum(bool(np.isfinite(record.gradient).any()) for record in records),
         X=shown(X),
         y=np.array([record.y for record in records], np.float64),
         violations=violations,

@@ -3,7 +3,7 @@
 import inspect
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
 from contextlib import closing
 from typing import Any
@@ -20,7 +20,7 @@ from botorch_deriv.tuning.constraints.forms import parse
 from botorch_deriv.tuning.constraints.limits import TOLERANCE
 from botorch_deriv.tuning.constraints.region import restricted
 from botorch_deriv.tuning.execution.evaluators import Parallel, Serial
-from botorch_deriv.tuning.execution.objective import Objective
+from botorch_deriv.tuning.execution.objective import Objective, checked_catch
 from botorch_deriv.tuning.execution.run import INTERRUPTED, Run
 from botorch_deriv.tuning.planner import MAX_BATCH, Planner, Settings
 from botorch_deriv.tuning.space.bounds import broadcast_bounds
@@ -46,6 +46,7 @@ def minimize(
     journal: str | os.PathLike[str] | None = None,
     callback: Callable[..., Any] | None = None,
     progress: bool = True,
+    catch: type[Exception] | Iterable[type[Exception]] = Exception,
 ) -> OptimizeResult:
     """Minimise an expensive function, with or without its gradient.
 
@@ -90,16 +91,18 @@ def minimize(
             observation. It ends the run by returning True or raising `StopIteration`. As in SciPy,
             its parameter may be a keyword-only `intermediate_result`.
         progress: Whether to show a progress bar.
+        catch: The exceptions of `fun`, `jac` and expensive constraints that count as failures. Any
+            other ends the run. With `()` all do, as in SciPy.
 
     Returns:
         SciPy's `OptimizeResult`. `x` and `fun` are the answer, and `fun_std` is the standard error
         of `fun`, or 0 without noise. `X`, `y` and `errors` hold each of the `nfev` evaluations'
         point, value (NaN if it failed) and reason for failing, and `violations` its largest
         violation of a constraint. The answer's is `maxcv`, and its gradient, if evaluated, is
-        `jac`. `noisy` says whether the run was treated as noisy, and `success` whether any
-        evaluation succeeded and was feasible. If none was, the answer is the least violating.
-        `minima` lists the distinct minima that were found, each with its `x` and `fun`, and the
-        answer first.
+        `jac`. `njev` counts the evaluations that gave a partial. `noisy` says whether the run was
+        treated as noisy, and `success` whether any evaluation succeeded and was feasible. If none
+        was, the answer is the least violating. `minima` lists the distinct minima that were found,
+        each with its `x` and `fun`, and the answer first.
 
     Raises:
         RuntimeError: If the first ten evaluations all fail, or all of a smaller budget.
@@ -110,8 +113,9 @@ def minimize(
     """
     box = Space(broadcast_bounds(bounds, x0))
     known, expensive = parse(constraints, box)
+    args = args if isinstance(args, tuple) else (args,)
     # Workers get the box alone, so known constraints need not be picklable.
-    objective = Objective(fun, jac, box, args if isinstance(args, tuple) else (args,), expensive)
+    objective = Objective(fun, jac, box, args, expensive, checked_catch(catch))
     evaluator = Serial(objective) if executor is None else Parallel(objective, executor)
     check_count("budget", budget, most=MAX_ROWS)
     check_count("batch_size", batch_size, most=MAX_BATCH)

@@ -2,20 +2,25 @@
 
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy.optimize
 from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 
+from botorch_deriv.models.data.validation import MAX_ROWS
 from botorch_deriv.numerics.checks import check_count
 from botorch_deriv.tuning.arrays import as_array
 from botorch_deriv.tuning.execution.run import INTERRUPTED, STOPPED
 from botorch_deriv.tuning.minimize import minimize, takes_intermediate_result
+from botorch_deriv.tuning.space.bounds import parameters_of
 from botorch_deriv.tuning.space.box import Space
+from botorch_deriv.tuning.space.parameters import Real
 
 _OURS = (
     *("batch_size", "acquisition", "hyperparameters", "noisy", "seed"),
-    *("device", "executor", "journal", "progress"),
+    *("device", "executor", "journal", "progress", "catch"),
 )
 _LIMITS = ("maxiter", "maxfev", "maxfun")
 _TOLERANCES = ("tol", "ftol", "gtol", "xtol")  # A global search has no use for them.
@@ -46,16 +51,17 @@ def scipy_method(
         jac: The gradient, as SciPy takes it. Nothing is differenced.
         hess: Not used.
         hessp: Not used.
-        bounds: Required, and finite.
+        bounds: Required, and finite. If they fix every input, the result is SciPy's own.
         constraints: As for `minimize`.
         callback: Called after each evaluation, as `callback(intermediate_result)` if its parameter
             has that name, and otherwise with the best x so far. `StopIteration` ends the run.
-        budget: From `options`, the number of evaluations. None is 20, and 10 more for each input.
+        budget: From `options`, the number of evaluations. None is 20, and 10 more for each input,
+            up to 10,000.
         **options: Any other keyword of `minimize`. `disp` shows the progress bar. `maxiter`,
             `maxfev` and `maxfun` cap the budget. Tolerances are ignored, and the rest warn.
 
     Returns:
-        The result of `minimize`, with `jac`, `nit`, `njev` and `status` too. `success` is True, and
+        The result of `minimize`, with `nit` and `status` too. `success` is True, and
         `status` 0, if the run came to its end with a feasible answer. Otherwise `status` is 1 after
         Ctrl-C, 2 if no evaluation was feasible, and 99 if the callback stopped the run.
 
@@ -76,14 +82,18 @@ def scipy_method(
     # For jac=True, SciPy splits the function in two around a cache, which workers cannot share
     # and which would answer a replicate.
     if type(fun).__name__ == "MemoizeJac" and getattr(jac, "__self__", None) is fun:
-        fun, jac = vars(fun)["fun"], True
+        fun, jac = partial(_first_two, vars(fun)["fun"]), True
     x0 = np.atleast_1d(as_array("x0", x0))
-    space = Space(bounds := _for_each_input(bounds, len(x0)))
-    if x0.shape != (space.num_inputs,):
+    bounds = parameters_of(_for_each_input(bounds, len(x0)))
+    if x0.shape != (len(bounds),):
         raise ValueError(
-            f"x0 has shape {x0.shape}, but bounds has {space.num_inputs} ranges. Give one for each."
+            f"x0 has shape {x0.shape}, but bounds has {len(bounds)} ranges. Give one for each."
         )
-    budget = _BASE_BUDGET + _BUDGET_PER_INPUT * len(x0) if budget is None else budget
+    if all(isinstance(each, Real) and each.low == each.high for each in bounds):
+        return _at_the_only_point(fun, [each.low for each in bounds], args, jac, constraints)
+    space = Space(bounds)
+    if budget is None:
+        budget = min(_BASE_BUDGET + _BUDGET_PER_INPUT * len(x0), MAX_ROWS)
     check_count("budget", budget)
     settings: dict[str, Any] = {"progress": bool(options.get("disp"))}
     settings |= {key: options[key] for key in _OURS if key in options}
@@ -101,8 +111,23 @@ def scipy_method(
     status = 0 if result.success else _INFEASIBLE
     for ending, code in (INTERRUPTED, _INTERRUPTED), (STOPPED, _STOPPED):
         status = code if result.message.startswith(ending) else status
-    njev = int(np.isfinite(result.y).sum()) if jac else 0
-    result.update(status=status, success=status == 0, nit=result.nfev, njev=njev)
+    result.update(status=status, success=status == 0, nit=result.nfev)
+    return result
+
+
+def _first_two(fun: Callable[..., Any], *args: Any) -> Any:
+    """SciPy ignores whatever follows the value and the gradient."""
+    returned = fun(*args)
+    return returned[:2] if isinstance(returned, tuple | list) else returned
+
+
+def _at_the_only_point(
+    fun: Callable[..., Any], x: list[float], args: Any, jac: Any, constraints: Any
+) -> OptimizeResult:
+    """SciPy's own result for bounds that fix every input. It evaluates `fun` once."""
+    settings = {"jac": jac, "bounds": Bounds(x, x), "constraints": constraints}
+    result = scipy.optimize.minimize(fun, x, args, "SLSQP", **settings)
+    result.update(status=0 if result.success else _INFEASIBLE, nit=result.nfev)
     return result
 
 

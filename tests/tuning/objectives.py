@@ -53,3 +53,7 @@ def off_centre(x):
 
 def process_id(x):
     return os.getpid()
+
+
+def overflows(x):
+    raise OverflowError

@@ -104,3 +104,44 @@ def test_other_methods_options_cap_the_budget_or_warn():
 def test_bad_arguments_are_refused(arguments, message):
     with pytest.raises(ValueError, match=message):
         run(**arguments)
+
+
+def test_bounds_that_fix_every_input_take_one_evaluation():
+    result = run(bounds=[(0.5, 0.5), (0.25, 0.25)])
+    assert (result.x.tolist(), result.nfev, result.status) == ([0.5, 0.25], 1, 0)
+    assert result.fun == value(result.x, 0.25)
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        {"bounds": [(np.array([-1.0]), np.array([1.0])), (-1, np.array([1.0]))]},
+        {"bounds": np.array(SQUARE)[..., None]},
+        {"fun": lambda x, centre: (*both(x, centre), "a report")},
+        {"constraints": {"a": LinearConstraint([1, 1], -5, 5)}.values()},
+    ],
+)
+def test_scipys_looser_forms_are_taken(arguments):
+    assert run(options={"budget": 12}, **arguments).fun < 1e-3
+
+
+def test_the_default_budget_is_within_the_limit_for_many_inputs():
+    def stop(x):
+        raise StopIteration
+
+    settings = {"bounds": Bounds(-1, 1), "method": scipy_method, "callback": stop}
+    result = scipy.optimize.minimize(both, np.zeros(1000), (0.5,), jac=True, **settings)
+    assert (result.nfev, result.status) == (1, 99)
+
+
+@pytest.mark.filterwarnings("ignore:At x =")
+def test_njev_counts_only_the_gradients_that_came():
+    calls = iter(range(100))
+
+    def patchy(x, centre):
+        if (kind := next(calls) % 3) == 2:
+            raise RuntimeError("The adjoint has diverged.")
+        return gradient(x, centre) * (np.nan if kind else 1)
+
+    result = run(value, jac=patchy, options={"budget": 6})
+    assert (result.nfev, result.njev) == (6, 2)

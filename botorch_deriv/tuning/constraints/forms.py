@@ -1,6 +1,6 @@
 """Reading SciPy's three forms of constraint."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -62,7 +62,7 @@ def parse(
     Args:
         calls_expensive: If False, an expensive constraint needs no function.
     """
-    is_list = isinstance(constraints, list | tuple | np.ndarray)
+    is_list = isinstance(constraints, Iterable) and not isinstance(constraints, Mapping | str)
     given = constraints if is_list else [] if constraints is None else [constraints]
     known: list[Linear | Nonlinear] = []
     expensive: list[Nonlinear] = []

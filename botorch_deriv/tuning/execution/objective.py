@@ -1,7 +1,7 @@
 """Calling the user's function, in SciPy's conventions."""
 
 import traceback
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -30,6 +30,7 @@ class Outcome:
     Attributes:
         error: Why the value or the gradient is missing, if one is.
         is_misuse: Whether the error is that a function returned the wrong type or shape.
+        is_uncaught: Whether the error is not among those that `catch` names, and ends the run.
     """
 
     value: float = np.nan
@@ -39,6 +40,7 @@ class Outcome:
     y_std: float = np.nan
     gradient_std: Array | None = None
     constraints: ConstraintResults | None = None
+    is_uncaught: bool = False
 
     @property
     def has_raised(self) -> bool:
@@ -57,7 +59,7 @@ class Outcome:
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle the error as text. One that did not unpickle would break a pool of workers."""
         error = self.error
-        if error is not None and not self.is_misuse:
+        if error is not None and not (self.is_misuse or self.is_uncaught):
             error = _RemoteError(self.reason, "".join(traceback.format_exception(error)))
         return Outcome, tuple(vars(replace(self, error=error)).values())
 
@@ -75,6 +77,7 @@ class Objective:
     space: Space
     args: tuple[Any, ...] = ()
     constraints: Sequence[Nonlinear] = ()
+    catch: tuple[type[Exception], ...] = (Exception,)
 
     def __post_init__(self) -> None:
         if not callable(self.fun):
@@ -121,12 +124,23 @@ class Objective:
             return outcome
         except MisuseError as error:
             return replace(outcome, error=TypeError(str(error)), is_misuse=True)
-        except Exception as error:
+        except self.catch as error:
             return replace(outcome, error=error)
-        except KeyboardInterrupt as error:
+        except (Exception, KeyboardInterrupt) as error:
             if np.isnan(outcome.value):
                 raise
-            return replace(outcome, error=error)  # Only a derivative was cut short.
+            # Only a derivative was cut short, and the value is saved before the run ends.
+            return replace(outcome, error=error, is_uncaught=isinstance(error, Exception))
+
+
+def checked_catch(catch: Any) -> tuple[type[Exception], ...]:
+    """The `catch` argument as a tuple."""
+    kinds = tuple(catch) if isinstance(catch, Iterable) else (catch,)
+    if not all(isinstance(kind, type) and issubclass(kind, Exception) for kind in kinds):
+        raise TypeError(
+            f"catch is {catch!r:.80}. Pass a subclass of Exception, or a tuple of them."
+        )
+    return kinds
 
 
 def _with_constraints(outcome: Outcome, values: list[Array], jacobians: list[Array]) -> Outcome:

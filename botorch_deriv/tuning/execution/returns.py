@@ -10,6 +10,10 @@ from botorch_deriv.tuning.arrays import Array, as_array
 from botorch_deriv.tuning.space.box import Space
 
 _KEYS = ("y", "grad", "y_std", "grad_std")
+_RESIDUALS = (
+    "If these are residuals r with the Jacobian J, return r @ r with the gradient 2 * r @ J, or "
+    "use scipy.optimize.least_squares."
+)
 
 
 class MisuseError(Exception):
@@ -46,10 +50,11 @@ def named_parts(returned: Any, is_pair: bool) -> Mapping[str, Any]:
 
 def value_of(returned: Any) -> float:
     numbers = _numbers(returned)
+    is_vector = numbers.size > 1 and not isinstance(returned, tuple)
     if numbers.size != 1:
         raise MisuseError(
             f"fun must return one real number, but it returned {returned!r:.80}. "
-            "If it returns (value, gradient), pass jac=True."
+            + (_RESIDUALS if is_vector else "If it returns (value, gradient), pass jac=True.")
         )
     return numbers.item()
 

@@ -1,7 +1,6 @@
 """The loop of `minimize`."""
 
 import warnings
-from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
@@ -9,11 +8,13 @@ from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeResult
+from scipy.spatial import KDTree
 from tqdm import tqdm
 
 from botorch_deriv.tuning.arrays import Array
 from botorch_deriv.tuning.execution.evaluators import Finished, Parallel, Serial
 from botorch_deriv.tuning.execution.objective import Outcome
+from botorch_deriv.tuning.history import History
 from botorch_deriv.tuning.interrupts import uninterrupted
 from botorch_deriv.tuning.planner import Planner
 from botorch_deriv.tuning.record import Record
@@ -21,6 +22,7 @@ from botorch_deriv.tuning.table import Table
 
 # A run that begins with this many failures is broken, and the rest of its budget is spared.
 _MAX_INITIAL_FAILURES = 10
+_SAME_START = 1e-6  # In the unit cube.
 INTERRUPTED, STOPPED = "Interrupted.", "Stopped by the callback."
 
 
@@ -48,7 +50,7 @@ class Run:
 
     def go(self, starts: Array) -> None:
         """Run from these first points. At any end, wait for running ones until a second Ctrl-C."""
-        self._starts = _not_among(self.planner.history.X, starts)
+        self._starts = _not_among(self.planner.history, starts)
         try:
             self._refill()
             while len(self.evaluator):
@@ -115,7 +117,7 @@ class Run:
         outcome, record, planner = finished.outcome, finished.record, self.planner
         if finished.fault is not None:
             raise finished.fault
-        is_broken = outcome.is_misuse and not self._has_worked
+        is_broken = outcome.is_uncaught or (outcome.is_misuse and not self._has_worked)
         if outcome.error is None:
             self._has_worked = True
         elif record is None or is_broken or isinstance(outcome.error, KeyboardInterrupt):
@@ -167,11 +169,18 @@ def _progress(table: Table) -> dict[str, str]:
     return figures
 
 
-def _not_among(done: Array, starts: Array) -> list[Array]:
-    """The starts that a resumed run has yet to evaluate."""
-    counts, rest = Counter(map(tuple, done)), []
-    for x in starts:
-        counts[tuple(x)] -= 1
-        if counts[tuple(x)] < 0:
-            rest.append(x)
-    return rest
+def _not_among(history: History, starts: Array) -> list[Array]:
+    """The starts that a resumed run has yet to evaluate. An evaluation answers one start at most.
+
+    A start may have been rounded, or projected on another machine, so a near match will do.
+    """
+    space, is_done, used = history.space, np.zeros(len(starts), bool), set[int]()
+    U, tree = space.to_cube(starts), KDTree(history.table().U)
+    for radius in (0.0, _SAME_START):
+        for i in np.flatnonzero(~is_done):
+            same = (history.X[:, space.is_whole] == starts[i, space.is_whole]).all(-1)
+            near = [j for j in tree.query_ball_point(U[i], radius, p=np.inf) if same[j]]
+            if free := set(near) - used:
+                used.add(min(free))
+                is_done[i] = True
+    return list(starts[~is_done])

@@ -10,7 +10,7 @@ from io import FileIO
 from pathlib import Path
 from typing import Any, NoReturn
 
-from botorch_deriv.tuning.journal.format import OPENING, decode, encode
+from botorch_deriv.tuning.journal.format import OPENING, ROUNDED, decode, encode
 from botorch_deriv.tuning.journal.locking import claim
 from botorch_deriv.tuning.journal.problem import Problem
 from botorch_deriv.tuning.record import Record
@@ -87,7 +87,7 @@ class Journal:
         if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
             raise ValueError(f"journal {self._path} has been saved as UTF-16. Save it as UTF-8.")
         lines = content.removeprefix(codecs.BOM_UTF8).splitlines(keepends=True)
-        records, seed, changes, torn = [], None, list[str](), b""
+        records, seed, changes, is_rounded, torn = [], None, list[str](), False, b""
         for number, line in enumerate(lines, start=1):
             if not line.strip():
                 continue
@@ -95,7 +95,7 @@ class Journal:
                 torn = line
                 break
             try:
-                record, seed, changes = decode(line.decode(), self._problem)
+                record, seed, changes, is_rounded = decode(line.decode(), self._problem)
             except ValueError as error:
                 raise ValueError(f"journal {self._path}, line {number}, {error}") from error
             records.append(record)
@@ -104,6 +104,8 @@ class Journal:
                 f"journal {self._path} is from another problem. Check that it is the right file."
             )
             warnings.warn(" ".join([message, *changes]), RuntimeWarning, stacklevel=2)
+        if is_rounded:
+            warnings.warn(f"journal {self._path} {ROUNDED}", RuntimeWarning, stacklevel=2)
         self._size = len(content) - len(torn)
         self._line_end = b"\n" if lines and not torn and not content.endswith(b"\n") else b""
         if torn:

@@ -14,15 +14,25 @@ from botorch_deriv.tuning.record import Record, checked_stds
 
 VERSION = 2
 OPENING = '{"version": '
+ROUNDED = (
+    "has had its numbers rounded, as pandas' to_json does. Restore the original if you can, and "
+    "edit that as lines of text or with the json module."
+)
 _ABSENT_FROM_VERSION_1: dict[str, Any] = {"y_std": None, "grad_std": None, "constraints": []}
 
 
 class Line(NamedTuple):
-    """An evaluation, its run's seed, and a sentence on each change in the problem since."""
+    """An evaluation and its run's seed.
+
+    Attributes:
+        changes: A sentence on each change in the problem since.
+        is_rounded: Whether another program has rewritten the line with fewer digits.
+    """
 
     record: Record
     seed: int
     changes: list[str]
+    is_rounded: bool
 
 
 def encode(record: Record, problem: Problem, seed: int) -> str:
@@ -50,6 +60,7 @@ def decode(line: str, problem: Problem) -> Line:
     Raises:
         ValueError: Saying what is wrong and what to do. The caller prefixes the line's number.
     """
+    is_rounded = False
     try:
         row = json.loads(line)
         if row["version"] > VERSION:
@@ -64,16 +75,19 @@ def decode(line: str, problem: Problem) -> Line:
                 "same ones, or use a new journal and tell it the old results."
             )
         else:
-            if row["version"] == 1:
-                space_of(row["space"]).points("x", row["x"])  # That version kept to its bounds.
-                row = _ABSENT_FROM_VERSION_1 | row
+            row = _ABSENT_FROM_VERSION_1 | row if row["version"] == 1 else row
             limits = [{"lb": each["lb"], "ub": each["ub"]} for each in row["constraints"]]
-            changes = problem.changes_since(row["space"], limits)
-            return Line(_record(row, problem), int(row["seed"], 16), changes)
+            is_rounded = problem.is_rounded_in(row["space"], limits)
+            box = space_of(row["space"])  # Refuses bounds that are not valid.
+            if row["version"] == 1:
+                box.points("x", row["x"])  # That version kept to its bounds.
+            changes = [] if is_rounded else problem.changes_since(row["space"], limits)
+            return Line(_record(row, problem), int(row["seed"], 16), changes, is_rounded)
     except (ValueError, TypeError, KeyError, OverflowError, RecursionError) as error:
+        remedy = "Mend that line or delete it, or give the path of a new file."
         raise ValueError(
-            f"is not an evaluation ({type(error).__name__}: {error}). Mend that line or delete it, "
-            "or give the path of a new file."
+            f"is not an evaluation ({type(error).__name__}: {error}). "
+            + (f"It {ROUNDED}" if is_rounded else remedy)
         ) from error
     raise ValueError(refusal)
 

@@ -15,6 +15,8 @@ from botorch_deriv.tuning.space.box import Space
 from botorch_deriv.tuning.space.choices import plain_choice
 from botorch_deriv.tuning.space.parameters import Categorical, Integer, Parameter, Real
 
+_PANDAS_DECIMALS = 10, 15  # Its default, and the most that it can write.
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -44,6 +46,14 @@ class Problem:
     def has_parameters_of(self, described: Any) -> bool:
         """Whether a line's parameters have our names and kinds, whatever their ranges."""
         return _kinds(described) == _kinds(self.described_space)
+
+    def is_rounded_in(self, described_space: Any, described_limits: Any) -> bool:
+        """Whether a line's problem is ours but for the rounding of a program that rewrote it."""
+        theirs, ours = (
+            [described_space, described_limits],
+            [self.described_space, self.described_limits],
+        )
+        return theirs != ours and _is_rounding_of(theirs, ours)
 
     def changes_since(self, described_space: Any, described_limits: Any) -> list[str]:
         """A sentence on each way in which a line's problem differs from ours."""
@@ -122,6 +132,17 @@ def _parameter(described: dict[str, Any]) -> Parameter:
         return Categorical(map(from_json, described["choices"]))
     kind: Any = {"real": Real, "integer": Integer}[described["type"]]
     return kind(described["low"], described["high"], described["log"])
+
+
+def _is_rounding_of(theirs: Any, ours: Any) -> bool:
+    """Whether two JSON values are equal, once our numbers are cut to pandas' decimals."""
+    if isinstance(ours, float) and isinstance(theirs, int | float):
+        cut = (round(ours, decimals) for decimals in _PANDAS_DECIMALS)
+        return any(math.isclose(theirs, each, rel_tol=1e-14) for each in (ours, *cut))
+    if not isinstance(ours, list | dict) or type(theirs) is not type(ours):
+        return theirs == ours
+    theirs, ours = _by_key(theirs), _by_key(ours)
+    return theirs.keys() == ours.keys() and all(_is_rounding_of(theirs[k], ours[k]) for k in ours)
 
 
 def _by_key(described: Any) -> dict[Any, Any]:

@@ -28,8 +28,9 @@ def parameters_of(bounds: Any) -> list[Parameter]:
     given = {}
     if isinstance(bounds, Sequence) and not isinstance(bounds, str):
         given = {i: each for i, each in enumerate(bounds) if isinstance(each, Parameter)}
-        bounds = [(0, 0) if i in given else each for i, each in enumerate(bounds)]
+        bounds = [(0, 0) if i in given else _unwrapped(each) for i, each in enumerate(bounds)]
     pairs = as_array("bounds", bounds)
+    pairs = pairs[..., 0] if pairs.shape[1:] == (2, 1) else pairs
     if pairs.ndim != 2 or pairs.shape[1] != 2:
         raise ValueError(
             f"bounds must be one (low, high) pair for each input, but has shape {pairs.shape}. "
@@ -40,3 +41,10 @@ def parameters_of(bounds: Any) -> list[Parameter]:
     reason = "That is above its upper bound. Swap the two."
     refuse_where(table > table[:, 1:], "bounds", table, reason)
     return [given.get(i) or Real(*pair) for i, pair in enumerate(pairs.tolist())]
+
+
+def _unwrapped(pair: Any) -> Any:
+    """As in SciPy, an end may be an array of one element."""
+    if not isinstance(pair, list | tuple):
+        return pair
+    return [end.squeeze() if isinstance(end, np.ndarray | torch.Tensor) else end for end in pair]

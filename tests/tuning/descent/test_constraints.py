@@ -148,6 +148,7 @@ def test_a_journal_resumes_a_constrained_descent(tmp_path):
     assert np.array_equal(resumed.X, run(*arguments, 10).X)
 
 
+@pytest.mark.filterwarnings("ignore:The value of constraints has 2 components")
 def test_a_constraint_may_gain_a_component_in_the_middle_of_a_descent(tmp_path):
     for k, budget in (1, 6), (2, 20):
         A = np.eye(3)[:k]
