@@ -11,6 +11,7 @@ from scipy.optimize import OptimizeResult
 
 from benchmarks.cases import Case, Row, Settings, grid
 from benchmarks.problems.awkward import EXACT, NOISY, awkward
+from benchmarks.problems.good_starts import FAMILIES, good_start
 from benchmarks.tables import Report, Tables
 from benchmarks.tuning import airline
 from botorch_deriv import minimize
@@ -23,6 +24,7 @@ def cases(settings: Settings) -> Iterator[Case]:
     seeds = settings.seeds(20)
     yield from grid(exact, seed=seeds, kind=settings.pick(EXACT, ("clean", "table", "penalty")))
     yield from grid(noisy, seed=seeds, kind=settings.pick(NOISY, ("clean", "spikes")))
+    yield from grid(started, seed=settings.seeds(50), has_gradient=[True, False])
     yield from grid(readme, seed=seeds)
 
 
@@ -32,6 +34,25 @@ def exact(settings: Settings, seed: int, kind: str) -> Row:
 
 def noisy(settings: Settings, seed: int, kind: str) -> Row:
     return _run(settings, seed, kind, is_noisy=True)
+
+
+def started(settings: Settings, seed: int, has_gradient: bool) -> Row:
+    """From a good start, with noise that grows with the value. A third are not told of noise."""
+    family = FAMILIES[seed % len(FAMILIES)]
+    problem, random = good_start(family, seed), np.random.default_rng([seed, 2])
+    result, row = _checked(
+        lambda x: problem.observe(x, random)[slice(None) if has_gradient else 0],
+        problem.bounds,
+        budget=settings.pick(25, 10),
+        jac=has_gradient,
+        x0=problem.x0,
+        noisy=True if seed % 3 else None,
+        batch_size=1 if seed % 5 else 4,
+        seed=seed,
+        device=settings.device,
+    )
+    start = problem.truth(problem.x0)
+    return row | {"kind": family, "loss": (problem.truth(result.x) / start - 1) / problem.share}
 
 
 def readme(settings: Settings, seed: int) -> Row:
@@ -103,6 +124,13 @@ def report(tables: Tables, folder: Path) -> Report:
         "Within 2 `fun_std`": error <= 2 * noisy["fun_std"],
     }
     yield "Noisy runs", _by_kind(noisy, counts, "sum").join(_regrets(noisy))
+    started = tables["started"]
+    counts = {
+        "Runs": started["seed"].notna(),
+        "Worse than `x0` by over 4σ": started["loss"] > 4,
+        "Better by over 4σ": started["loss"] < -4,
+    }
+    yield "Noisy runs from a good start", _by_kind(started, counts, "sum")
     losses = {"minimize": readme["truth"], "L-BFGS-B": readme["peer"]}
     summary = pd.DataFrame(losses).agg(["min", "median", "max"]).T.rename_axis("Method")
     yield "The README's command: the loss at the answer", summary

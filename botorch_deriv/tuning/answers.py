@@ -10,19 +10,24 @@ from botorch_deriv.models.ensemble import Ensemble
 from botorch_deriv.optim.recommend import recommend
 from botorch_deriv.tuning.arrays import Array
 from botorch_deriv.tuning.constraints.limits import TOLERANCE
+from botorch_deriv.tuning.diagnosis.replicates import Lowest
 from botorch_deriv.tuning.history import History
-from botorch_deriv.tuning.likely_feasible import MAX_FAILURE_RISK, likely_feasible
+from botorch_deriv.tuning.likely_feasible import (
+    MAX_FAILURE_RISK,
+    is_likely_feasible,
+    likely_feasible,
+)
 from botorch_deriv.tuning.rules.feasible_search import FeasibleSearch
 from botorch_deriv.tuning.rules.legal_points import Guide, made_legal
 from botorch_deriv.tuning.rules.qei import QEIRule
-from botorch_deriv.tuning.surrogate.fit import Surrogate
+from botorch_deriv.tuning.surrogate.fit import BOUND_STDS, Surrogate
 from botorch_deriv.tuning.surrogate.hyperparameters import integrated
 from botorch_deriv.tuning.surrogate.predictions import in_cube, moments_at
 
 # The answer is never evaluated. So at a new point the posterior standard deviation must be at most
 # this many of the noise's, and the mean at most as many below the lowest value.
 _NOISE_STDS = 2.0
-_UPPER_BOUND_STDS, _PATH_POINTS = 2.0, 9
+_PATH_POINTS = 9
 _DISTINCT = 1e-3  # Minima are this far apart in some input, as a share of the box.
 _SHORT_RUN = 256  # In values and partials.
 
@@ -101,9 +106,23 @@ def predicted_best(history: History, surrogate: Surrogate) -> Array:
     return made_legal(U, history, surrogate, guide)
 
 
-@torch.no_grad()
 def noisy_answer(history: History, surrogate: Surrogate) -> tuple[Array, float, float]:
     """The answer in the user's units, the mean of an evaluation there, and its standard error.
+
+    It is the model's, unless the noise shows that an evaluated point is surely below the upper
+    confidence bound of that.
+    """
+    x, fun, fun_std = _modelled_answer(history, surrogate)
+    table, level = history.table(), fun + BOUND_STDS * fun_std
+    lowest = Lowest.of(table, is_likely_feasible(table, surrogate), level)
+    if lowest is not None and lowest.bound < level:
+        return history.X[lowest.row], float(lowest.mean), float(lowest.standard_error)
+    return x, fun, fun_std
+
+
+@torch.no_grad()
+def _modelled_answer(history: History, surrogate: Surrogate) -> tuple[Array, float, float]:
+    """The model's answer, in the form of `noisy_answer`.
 
     Far from the data the posterior mean can dip where f does not. So the answer is the best point
     that is well enough known, on the line from the feasible evaluation with the lowest upper
@@ -139,7 +158,7 @@ def noisy_answer(history: History, surrogate: Surrogate) -> tuple[Array, float, 
 
 def _lowest_bound(model: DerivGP, U: Tensor) -> int:
     mean, std, _ = moments_at(model, U)
-    return int((mean + _UPPER_BOUND_STDS * std).argmin())
+    return int((mean + BOUND_STDS * std).argmin())
 
 
 def violation_at(history: History, x: Array) -> float:

@@ -3,16 +3,24 @@
 import numpy as np
 
 from botorch_deriv.numerics.device import on_host
-from botorch_deriv.tuning.arrays import Array
+from botorch_deriv.tuning.arrays import Array, Mask
 from botorch_deriv.tuning.feasibility.margins import log_chance, log_feasibility
 from botorch_deriv.tuning.history import History
 from botorch_deriv.tuning.surrogate.fit import Surrogate
 from botorch_deriv.tuning.surrogate.predictions import in_cube
+from botorch_deriv.tuning.table import Table
 
 MAX_FAILURE_RISK = 0.02
 _CONFIDENCE = 0.95
 _ORIGINS, _TARGETS = 4, 16
 _FRACTIONS = np.geomspace(0.005, 0.9, 24)
+
+
+def is_likely_feasible(table: Table, surrogate: Surrogate) -> Mask:
+    """Which evaluations are feasible, and unlikely to seem so only by luck."""
+    if surrogate.margins is None:
+        return table.is_feasible
+    return table.is_feasible & (log_chance(table, surrogate.margins) >= np.log(_CONFIDENCE))
 
 
 def likely_feasible(history: History, surrogate: Surrogate) -> Array:

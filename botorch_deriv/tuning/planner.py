@@ -131,7 +131,7 @@ class Planner:
         history, space = self.history, self.space
         local = history.X[:0] if is_noisy else self._rule.propose_locally(history, n)
         surrogate = self._fit(is_noisy) if len(local) < n else None
-        probes = self.diagnosis.probes(None if surrogate is None else surrogate.model)
+        probes = self.diagnosis.probes(surrogate)
         first = np.vstack([probes, local])[:n]
         unspent = np.inf if is_noisy else history.unspent
         if surrogate is None or not (n := int(min(n - len(first), unspent))):

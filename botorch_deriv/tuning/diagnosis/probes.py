@@ -8,10 +8,14 @@ import numpy as np
 from botorch_deriv.models.deriv_gp import DerivGP
 from botorch_deriv.tuning.arrays import Array
 from botorch_deriv.tuning.diagnosis import gradients, noise
+from botorch_deriv.tuning.diagnosis.replicates import Lowest
 from botorch_deriv.tuning.history import History
+from botorch_deriv.tuning.likely_feasible import is_likely_feasible
+from botorch_deriv.tuning.surrogate.fit import Surrogate
 
 # A probe can fail, or be told back at a slightly different point, and so decide nothing.
 _MOST_PROBES, _MOST_FAILURES = 6, 3
+_PATIENCE = 5  # A lowest value that stands for fewer evaluations is not worth a replicate.
 _EXACT = 1e-7  # Of the typical range of the values.
 
 
@@ -49,15 +53,18 @@ class Diagnosis:
         spread = abs(self.history.table().typical - self.history.best[1])
         return self.history.descents().resolution < _EXACT * spread
 
-    def probes(self, model: DerivGP | None) -> Array:
+    def probes(self, surrogate: Surrogate | None) -> Array:
         """The points, if any, whose values would confirm or rule out what is suspected.
 
         Args:
-            model: This step's, or None if it has fitted none.
+            surrogate: This step's, or None if it has fitted none.
         """
+        model = None if surrogate is None else surrogate.model
         points = [x for x in (self._replicate(model), self._difference()) if x is not None]
         points = [x for x in points if not _count(x, self.history.pending)]
         self._probes_left -= len(points)
+        if not points and surrogate is not None and surrogate.is_noisy:
+            points = self._doubted_lowest(surrogate)
         return np.array(points).reshape(-1, self.history.space.num_inputs)
 
     def check_gradients(self, can_wait: bool) -> None:
@@ -85,6 +92,16 @@ class Diagnosis:
         if is_awaited or not (self.is_noisy or self._suspects_noise(model)):
             return None
         return self._if_worth_trying(history.best[0])
+
+    def _doubted_lowest(self, surrogate: Surrogate) -> list[Array]:
+        """The point with the lowest value, if that has stood a while and the model doubts it."""
+        history, table, level = self.history, self.history.table(), surrogate.lowest_bound()
+        lowest = Lowest.of(table, is_likely_feasible(table, surrogate), level)
+        if lowest is None or not lowest.needs_a_replicate(level):
+            return []
+        x = history.X[lowest.row]
+        is_due = not _count(x, history.taken[-_PATIENCE:]) and not _count(x, history.pending)
+        return [x] if is_due and _count(x, history.X[np.isnan(history.y)]) < _MOST_FAILURES else []
 
     def _suspects_noise(self, model: DerivGP | None) -> bool:
         if self.looks_exact:

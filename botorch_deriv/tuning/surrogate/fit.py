@@ -20,12 +20,18 @@ from botorch_deriv.tuning.feasibility.margins import MarginModel, log_chance
 from botorch_deriv.tuning.surrogate import outliers
 from botorch_deriv.tuning.surrogate.failure_region import FailureRegion
 from botorch_deriv.tuning.surrogate.hyperparameters import integrated
-from botorch_deriv.tuning.surrogate.predictions import mean_at, ranked_by_mean
+from botorch_deriv.tuning.surrogate.predictions import (
+    kept_points,
+    mean_at,
+    moments_at,
+    ranked_by_mean,
+)
 from botorch_deriv.tuning.surrogate.regression import Regression, fit_regressions
 from botorch_deriv.tuning.surrogate.thinning import selection, with_fewer_gradients
 from botorch_deriv.tuning.surrogate.warping import Scale
 from botorch_deriv.tuning.table import Table
 
+BOUND_STDS = 2.0  # How far an upper confidence bound is above the mean.
 _MOST_ROUNDS = 4
 _PLAUSIBLE = -1.0  # The lowest score of a pending point that counts as feasible.
 _EVEN_CHANCE = 0.5
@@ -70,6 +76,14 @@ class Surrogate:
         if self.has_feasible_point:
             return on_host(ranked_by_mean(self.model, self.infeasible)[0][:count])
         return self.ordinary.U[self.ordinary.successes_in_order()[:count]]
+
+    @torch.no_grad()
+    def lowest_bound(self) -> float:
+        """The lowest upper confidence bound on f at a feasible evaluation, in the user's units."""
+        if not self.has_feasible_point:
+            return -math.inf
+        mean, std, _ = moments_at(self.model, kept_points(self.model, self.infeasible))
+        return self.scale.expected(float((mean + BOUND_STDS * std).min()), 0, 0)[0]
 
     def log_barrier(self, U: Tensor) -> Tensor | float:
         """The failure region's penalty for a log criterion, at `n x d` points."""

@@ -61,7 +61,7 @@ def far_from_prediction(table: Table, fits: list[Regression]) -> Mask:
 
     Outliers hide each other by inflating the fitted noise. So the most surprising quarter of the
     values is tested against a pilot model of the rest. A low value may be a narrow well, so it is a
-    suspect only once others have been seen beside it.
+    suspect only once others have been seen beside it, and never if a replicate is low too.
     """
     is_suspect = np.zeros(len(table.y), bool)
     if len(table.y) < _FEWEST_VALUES:
@@ -77,7 +77,10 @@ def far_from_prediction(table: Table, fits: list[Regression]) -> Mask:
     stretches = np.array([pilot.scale.stretch(each) for each in mean])
     noise = np.where(np.isnan(table.y_std), noise, table.y_std * stretches)
     errors = (pilot.scale.modelled(table.y) - mean) / np.hypot(std, noise)
-    return is_suspect & (_surprises(errors, table.U, rest.U, _NEIGHBOURS) > _OUTLYING_STDS)
+    is_suspect &= _surprises(errors, table.U, rest.U, _NEIGHBOURS) > _OUTLYING_STDS
+    low = np.flatnonzero(errors < 0)
+    is_suspect[low] &= KDTree(table.U[low]).query(table.U[low], [2])[0][:, 0] > 0
+    return is_suspect
 
 
 def _surprises(scores: Array, U: Array, others: Array, count: int) -> Array:
