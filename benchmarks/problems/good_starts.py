@@ -1,4 +1,4 @@
-"""Generated losses that span many decades, with noise in proportion and a start near the minimum."""
+"""Generated losses over many decades, with noise in proportion and a start near the minimum."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
