@@ -76,10 +76,16 @@ class History:
     @property
     def unspent(self) -> float:
         """How many points of the space are not spent."""
-        if (size := self.space.size) == np.inf:
-            return size
-        X = np.unique(self.spent, axis=0)
-        return max(0, size - int((self.space.violations(X) <= TOLERANCE).sum()))
+        return np.inf if self.space.size == np.inf else self._points_besides(self.spent)
+
+    @property
+    def is_exhausted(self) -> bool:
+        """Whether every point of the space has provably been evaluated."""
+        return self.space.size <= len(self) and not self._points_besides(self.X)
+
+    def _points_besides(self, X: Array) -> float:
+        X = np.unique(X, axis=0)
+        return max(0, self.space.size - int((self.space.violations(X) <= TOLERANCE).sum()))
 
     def expect(self, X: Array, directions: Array | None = None) -> None:
         """Mark points as pending, with the directions that were chosen for them, if any."""

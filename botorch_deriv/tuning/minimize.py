@@ -161,13 +161,16 @@ def _by_position(callback: Callable[..., Any] | None) -> Callable[[OptimizeResul
 
 def _feasible_starts(starts: Array, space: Space) -> Array:
     """SciPy's programs may start anywhere, but `fun` may rely on a known constraint."""
-    if space.region is None or (is_kept := space.violations(starts) <= TOLERANCE).all():
+    if (region := space.region) is None or not len(starts):
         return starts
-    moved = space.from_cube(space.region.nearest(space.to_cube(starts)))
-    warnings.warn(
-        f"x0 breaks a known constraint at {space.shown(starts[~is_kept][0])}. The nearest feasible "
-        f"point is evaluated instead: {space.shown(moved[~is_kept][0])}.",
-        RuntimeWarning,
-        stacklevel=3,
-    )
-    return np.where(is_kept[:, None], starts, moved)
+    is_infeasible, moved = ~(space.violations(starts) <= TOLERANCE), starts.copy()
+    if (rows := is_infeasible | region.breaks_inequality(region.margins_at(starts))).any():
+        moved[rows] = space.from_cube(region.nearest(space.to_cube(starts[rows])))
+    for i in np.flatnonzero(is_infeasible)[:1]:
+        warnings.warn(
+            f"x0 breaks a known constraint at {space.shown(starts[i])}. The nearest feasible point "
+            f"is evaluated instead: {space.shown(moved[i])}.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+    return moved

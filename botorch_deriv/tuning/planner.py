@@ -157,7 +157,7 @@ class Planner:
                 surrogate = self._fit(False).integrated(self._method, self._last_model)
                 X = predicted_best(history, surrogate)
             X = within_region(self.space, X, history.taken, history.design_seed, may_repeat=False)
-            if np.isfinite(X).all() and not (history.taken == X).all(-1).any():
+            if len(X) and np.isfinite(X).all() and not (history.taken == X).all(-1).any():
                 return X
         return self.ask(1)
 

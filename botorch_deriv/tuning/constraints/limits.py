@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from botorch_deriv.tuning.arrays import Array, Mask
 
 TOLERANCE = 5e-7  # The largest violation that counts as feasible, in the constraint's own units.
-_LAST_PLACES = 8 * np.finfo(float).eps
+LAST_PLACES = 8 * np.finfo(float).eps
 
 
 def shortfalls(margins: Array, is_equality: Mask) -> Array:
@@ -71,7 +71,7 @@ class Sides:
     def shortfalls(self, margins: Array) -> Array:
         """Those that are beyond the rounding of their limits."""
         amounts = shortfalls(margins, self.is_equality)
-        return np.where(amounts <= _LAST_PLACES * np.abs(self.limit), 0.0, amounts)
+        return np.where(amounts <= LAST_PLACES * np.abs(self.limit), 0.0, amounts)
 
     def violations(self, margins: Array) -> Array:
         """Each point's largest shortfall."""

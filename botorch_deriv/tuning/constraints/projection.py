@@ -1,17 +1,16 @@
 """Moving a point of the cube to where the known constraints hold."""
 
 import numpy as np
-from scipy.optimize import Bounds, LinearConstraint, milp
+from scipy.optimize import Bounds
 
 from botorch_deriv.tuning.arrays import Array, Mask
-from botorch_deriv.tuning.constraints.forms import Linear
 from botorch_deriv.tuning.constraints.known import KnownConstraints
+from botorch_deriv.tuning.constraints.lattice import rebalanced
 from botorch_deriv.tuning.constraints.slsqp import slsqp
 
-_INSIDE = 1e-11  # The aim within an inequality, as a share of its scale, so that it holds exactly.
 _NEWTON_STEPS, _LATTICE_STEPS = 8, 64
+_TIE_BREAK = 1e-12  # In the unit cube.
 _UNDEFINED = 1e6  # The shortfall of a margin that is NaN, in its scale.
-_MILP_SECONDS = 10.0
 
 
 def projected(known: KnownConstraints, u: Array) -> Array | None:
@@ -30,43 +29,59 @@ def projected(known: KnownConstraints, u: Array) -> Array | None:
     return moved if known.contains(moved[None])[0] else None
 
 
+def cleared(known: KnownConstraints, U: Array) -> Array:
+    """The points `restored` onto every margin, unless that would make a feasible one infeasible."""
+    moved = restored(known, U, np.ones_like(known.is_equality))
+    if len(rows := np.flatnonzero((moved != U).any(-1))):
+        rows = rows[known.contains(U[rows]) & ~known.contains(moved[rows])]
+        moved[rows] = U[rows]
+    return moved
+
+
 def restored(known: KnownConstraints, U: Array, rows: Mask) -> Array:
-    """The points after Gauss-Newton steps in their reals, towards meeting these m margins."""
+    """The points after Gauss-Newton steps in their reals, towards meeting these m margins.
+
+    An inequality is met only once it is clear of rounding, so that it holds however it is summed.
+    """
     U, todo = U.copy(), np.arange(len(U))
-    for _ in range(_NEWTON_STEPS if rows.any() else 0):
+    can_move = rows.any() and len(U) and not known.box.integer_axes.all()
+    for _ in range(_NEWTON_STEPS if can_move else 0):
         margins = known.margins(U[todo])
-        is_broken = rows & (known.sides.shortfalls(margins) > known.slack)
-        is_open = is_broken.any(-1)
+        is_open = (rows & ~known.is_clear(margins)).any(-1)
         if not len(todo := todo[is_open]):
             break
-        margins = np.nan_to_num(margins[is_open] / known.scales) - _INSIDE * ~known.is_equality
-        is_active = rows & (known.is_equality | (margins < _INSIDE))
+        margins = margins[is_open] - known.clearance
+        is_active = rows & (known.is_equality | (margins < known.clearance))
         is_inside = (U[todo] > 0) & (U[todo] < 1)  # A coordinate on a face stays there.
-        slopes = known.jacobian(U[todo]) / known.scales[:, None]
+        slopes = known.jacobian(U[todo], rows) / known.scales[:, None]
         slopes = (slopes * is_active[..., None] * is_inside[:, None])[:, rows]
-        steps = np.linalg.pinv(slopes, rcond=1e-8) @ (margins * is_active)[:, rows, None]
-        U[todo] = (U[todo] - steps[..., 0]).clip(0, 1)
+        errors = np.nan_to_num(margins / known.scales) * is_active
+        steps = np.linalg.pinv(slopes, rcond=1e-8) @ errors[:, rows, None]
+        before, U[todo] = U[todo], (U[todo] - steps[..., 0]).clip(0, 1)
+        if not len(todo := todo[(U[todo] != before).any(-1)]):
+            break
     return U
 
 
-def linear_solution(known: KnownConstraints) -> Array | None:
-    """A point of the cube that meets the linear constraints, or None if there is provably none."""
+def repaired(
+    known: KnownConstraints, U: Array, origins: Array, rows: Mask, rng: np.random.Generator
+) -> Array:
+    """Points that have moved from feasible origins, brought back towards these m margins.
+
+    Integers change only if the reals cannot do it. The one that has moved most stays, or else the
+    repair would undo the move.
+    """
     box = known.box
-    linear = [
-        LinearConstraint(each.A, each.limits.lower, each.limits.upper)
-        for each in known.constraints
-        if isinstance(each, Linear)
-    ]
-    found = milp(
-        np.zeros(box.num_inputs),
-        integrality=box.is_whole,
-        bounds=Bounds(box.low, box.high),
-        constraints=linear,
-        options={"time_limit": _MILP_SECONDS},
-    )
-    if found.status == 2:
-        return None
-    return box.to_cube((box.low if found.x is None else found.x).clip(box.low, box.high)[None])[0]
+    U = restored(known, box.snapped(U), rows)
+    if not (box.integer_axes.any() and rows.any() and len(U)):
+        return U
+    distances = np.abs(U - origins) + _TIE_BREAK * rng.random(U.shape)
+    leaders = box.owners[(distances * box.integer_axes).argmax(-1)]
+    X = box.from_cube(U)
+    moved = rebalanced(known, X, leaders[:, None] == np.arange(box.num_inputs), rows, rng)
+    has_moved = (moved != X).any(-1)
+    U[has_moved] = restored(known, box.to_cube(moved[has_moved]), rows)
+    return U
 
 
 def _with_nearest_reals(known: KnownConstraints, u: Array) -> Array:
@@ -81,7 +96,7 @@ def _with_nearest_reals(known: KnownConstraints, u: Array) -> Array:
         return point.clip(0, 1)[None]
 
     def margins(v: Array) -> Array:
-        scaled = known.margins(whole(v))[0] / known.scales - _INSIDE * ~is_equality
+        scaled = (known.margins(whole(v))[0] - known.clearance) / known.scales
         return np.nan_to_num(scaled, nan=-_UNDEFINED)
 
     def jacobian(v: Array) -> Array:
@@ -92,12 +107,16 @@ def _with_nearest_reals(known: KnownConstraints, u: Array) -> Array:
 
     start = u[is_real]
     found = slsqp(distance, margins, jacobian, is_equality, start, Bounds(0, 1))
-    return restored(known, whole(found), np.ones_like(is_equality))[0]
+    return cleared(known, whole(found))[0]
 
 
 def _with_better_integers(known: KnownConstraints, u: Array) -> Array:
     """A greedy descent of the total shortfall, which changes one integer or category at a time."""
     box, x = known.box, known.box.from_cube(u[None])
+    # Linear margins, and those that are nearly so, need no trial of each change.
+    rows, rng = np.ones_like(known.is_equality), np.random.default_rng(0)
+    if known.holds(known.margins_at(quick := rebalanced(known, x, np.isnan(x), rows, rng)))[0]:
+        return box.to_cube(quick)[0]
     strides = 2.0 ** np.arange(int((box.high - box.low)[box.is_whole].max()).bit_length())
     for _ in range(_LATTICE_STEPS):
         X = np.vstack([x, *(box.neighbours(x, stride) for stride in strides)])

@@ -1,5 +1,6 @@
 """The part of the unit cube where the known constraints hold."""
 
+import warnings
 from collections.abc import Sequence
 from functools import cached_property
 from itertools import islice
@@ -9,14 +10,14 @@ import numpy as np
 from botorch_deriv.tuning.arrays import Array
 from botorch_deriv.tuning.constraints.forms import Linear, Nonlinear
 from botorch_deriv.tuning.constraints.known import KnownConstraints
-from botorch_deriv.tuning.constraints.projection import linear_solution, projected
-from botorch_deriv.tuning.constraints.walk import blended, farthest_first, walked
+from botorch_deriv.tuning.constraints.lattice import linear_solution, listed
+from botorch_deriv.tuning.constraints.projection import cleared, projected, repaired
+from botorch_deriv.tuning.constraints.walk import are_cut_off, blended, farthest_first, walked
 from botorch_deriv.tuning.space.box import Space
 
 _TRIALS, _SEEDS, _MOST_PROJECTIONS = 4096, 32, 64
-_ENUMERATED = 2**16  # A finite box of at most so many points is checked point by point.
 _LARGE = 0.05  # A region with this share of the box is sampled by rejection.
-_WALKERS = 256
+_WALKERS, _LONGEST_STRIDE = 256, 16
 # Moves to spread the walkers, and then for each sample. A move on a nonlinear equality is costly.
 _STEPS, _CURVED_STEPS = (120, 6), (6, 1)
 
@@ -33,19 +34,29 @@ class KnownRegion(KnownConstraints):
 
     def __init__(self, box: Space, constraints: Sequence[Linear | Nonlinear]) -> None:
         super().__init__(box, constraints)
-        is_small = box.size <= _ENUMERATED
-        X = np.array([*box.every_point()]) if is_small else box.spread(_TRIALS, 0)
-        inside = X[self.holds(self.margins_at(X))]
-        self.every_point = inside if is_small else None
-        self._share, self._seeds = len(inside) / len(X), box.to_cube(inside)
-        if not is_small and len(inside) < _SEEDS:
-            self._seeds = np.vstack([self._seeds, *self._projections(box.to_cube(X))])
+        self.every_point = listed(self)
+        if self.every_point is not None:
+            self._seeds = box.to_cube(self.every_point)
+        else:
+            U = box.to_cube(X := box.spread(_TRIALS, 0))
+            self._seeds = U[self.holds(self.margins_at(X))]
+            self._share = len(self._seeds) / _TRIALS
+            if len(self._seeds) < _SEEDS:
+                self._seeds = np.vstack([self._seeds, *self._projections(U)])
         if not len(self._seeds):
             names = ", ".join(each.limits.name for each in constraints)
             raise ValueError(
                 f"No point within bounds was found that satisfies {names}. Check the signs and the "
                 "limits, or widen the bounds. If the region is only tiny, narrow them around it."
             )
+
+    @property
+    def is_in_thin_pieces(self) -> bool:
+        """Whether it seems to have no volume and no connection, so that no search can cross it."""
+        is_linear = all(isinstance(each, Linear) for each in self.constraints)
+        if is_linear or self.box.integer_axes.all() or self._share >= _LARGE:
+            return False
+        return are_cut_off(self, self._walkers, np.random.default_rng(0))
 
     def nearest(self, U: Array) -> Array:
         """For each of `n x d` points, a feasible one: itself, or its projection by SLSQP.
@@ -58,6 +69,35 @@ class KnownRegion(KnownConstraints):
             if (u := projected(self, U[i])) is None:
                 u = self._seeds[np.square(self._seeds - U[i]).sum(-1).argmin()]
             U[i] = u
+        return cleared(self, U)
+
+    def reached(self, U: Array, origins: Array, seed: int) -> Array:
+        """Where moves from `origins` to U end once repaired, in the user's units, if feasible."""
+        U = self._repaired(U, origins, np.random.default_rng(seed))
+        return self.box.from_cube(U[self.contains(U)])
+
+    def neighbours(self, X: Array, seed: int) -> Array:
+        """The points, and their neighbours in the box with whatever repair makes them feasible.
+
+        Under an equality such as `3 a = 5 b` an integer must go several steps, so a move that
+        cannot be repaired is lengthened.
+        """
+        box, rng, found = self.box, np.random.default_rng(seed), []
+        each = [box.neighbours(x[None]) for x in X]
+        origins = np.repeat(X, [*map(len, each)], axis=0)
+        moves = np.vstack(each) - origins
+        for stride in range(1, 1 + (_LONGEST_STRIDE if self.is_equality.any() else 1)):
+            ends = origins + stride * moves
+            is_tried = box.in_box(ends) & ((stride == 1) | ~moves[:, box.is_categorical].any(-1))
+            origins, moves = origins[is_tried], moves[is_tried]
+            U = self._repaired(box.to_cube(ends[is_tried]), box.to_cube(origins), rng)
+            found.append(U[is_feasible := self.contains(U)])
+            origins, moves = origins[~is_feasible], moves[~is_feasible]
+        return np.unique(box.from_cube(np.vstack(found)), axis=0)
+
+    def _repaired(self, U: Array, origins: Array, rng: np.random.Generator) -> Array:
+        rows = ~self.contains(U := self.box.snapped(U))
+        U[rows] = repaired(self, U[rows], origins[rows], np.ones_like(self.is_equality), rng)
         return U
 
     def spread(self, count: int, seed: int) -> Array:
@@ -91,7 +131,8 @@ class KnownRegion(KnownConstraints):
 
     @property
     def _steps(self) -> tuple[int, int]:
-        return _CURVED_STEPS if self.has_nonlinear_equality else _STEPS
+        is_curved = self.has_nonlinear_equality and not self.box.integer_axes.all()
+        return _CURVED_STEPS if is_curved else _STEPS
 
     @cached_property
     def _walkers(self) -> Array:
@@ -101,4 +142,15 @@ class KnownRegion(KnownConstraints):
 
 def restricted(box: Space, known: Sequence[Linear | Nonlinear]) -> Space:
     """The space within these constraints, which is the box itself if there are none."""
-    return box.within(KnownRegion(box, known)) if known else box
+    if not known:
+        return box
+    if (region := KnownRegion(box, known)).is_in_thin_pieces:
+        warnings.warn(
+            "The region where the known constraints hold is not connected, and its pieces have no "
+            "volume, so the run may miss most of them. Choose the piece by Integer or Categorical "
+            "parameters. To limit how many inputs are not 0, give each an Integer(0, 1) switch, "
+            "with the linear constraints input <= high * switch and sum(switches) <= limit.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+    return box.within(region)

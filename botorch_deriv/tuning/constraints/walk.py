@@ -8,10 +8,11 @@ import numpy as np
 
 from botorch_deriv.tuning.arrays import Array
 from botorch_deriv.tuning.constraints.known import KnownConstraints
-from botorch_deriv.tuning.constraints.projection import restored
+from botorch_deriv.tuning.constraints.projection import repaired, restored
 
 _SHORTEST = 0.03  # Of the difference between two walkers.
 _JITTER, _JUMPING = 0.1, 0.25
+_NUDGE = 1e-3  # Of the way to another walker.
 
 
 def blended(known: KnownConstraints, seeds: Array, count: int, rng: np.random.Generator) -> Array:
@@ -20,7 +21,7 @@ def blended(known: KnownConstraints, seeds: Array, count: int, rng: np.random.Ge
     Projections lie on the boundary, often on many faces at once, where nearly every move fails.
     """
     weights = rng.dirichlet(np.full(len(seeds), min(1, 8 / len(seeds))), count)
-    return _accepted(known, seeds[np.arange(count) % len(seeds)], weights @ seeds)
+    return _accepted(known, seeds[np.arange(count) % len(seeds)], weights @ seeds, rng)
 
 
 def walked(known: KnownConstraints, U: Array, steps: int, rng: np.random.Generator) -> Array:
@@ -36,8 +37,20 @@ def walked(known: KnownConstraints, U: Array, steps: int, rng: np.random.Generat
         rows = np.flatnonzero(rng.random(count) < _JUMPING)
         proposals[rows] = U[rows]
         proposals[rows, rng.integers(d, size=len(rows))] += rng.uniform(-1, 1, len(rows))
-        U = _accepted(known, U, proposals)
+        U = _accepted(known, U, proposals, rng)
     return U
+
+
+def are_cut_off(known: KnownConstraints, U: Array, rng: np.random.Generator) -> bool:
+    """Whether most walkers leave the region at once if they set out towards another.
+
+    They do not if it has any volume, or is convex, or is a surface that equalities define.
+    """
+    U, is_integer = rng.permutation(np.unique(U, axis=0)), known.box.integer_axes
+    U = U[np.lexsort([np.zeros(len(U)), *U.T[is_integer]])]
+    pairs = np.flatnonzero((U[1:] == U[:-1])[:, is_integer].all(-1))
+    nudged = restored(known, U[pairs] + _NUDGE * (U[pairs + 1] - U[pairs]), known.is_equality)
+    return bool(2 * known.contains(nudged).sum() < len(pairs))
 
 
 def farthest_first(U: Array) -> Array:
@@ -50,12 +63,14 @@ def farthest_first(U: Array) -> Array:
     return U[order]
 
 
-def _accepted(known: KnownConstraints, U: Array, proposals: Array) -> Array:
+def _accepted(
+    known: KnownConstraints, U: Array, proposals: Array, rng: np.random.Generator
+) -> Array:
     """Each proposal that is feasible once it is back on the equalities, and else its walker."""
     box, U = known.box, U.copy()
     # Clipping would pile the walkers up on the faces.
     rows = np.flatnonzero(((np.abs(proposals - 0.5) <= 0.5) | box.integer_axes).all(-1))
-    moved = restored(known, box.snapped(proposals[rows]), known.is_equality)
+    moved = repaired(known, proposals[rows], U[rows], known.is_equality, rng)
     is_clipped = ((moved == 0) | (moved == 1)) & (moved != U[rows])
     is_feasible = known.contains(moved) & ~is_clipped.any(-1)
     U[rows[is_feasible]] = moved[is_feasible]

@@ -44,7 +44,7 @@ class Lowest:
             return None
         places = np.unique(table.U[rows] + 0.0, axis=0, return_inverse=True)[1].ravel()
         y, stds, counts = table.y[rows], table.y_std[rows], np.bincount(places)
-        means, freedom = np.bincount(places, y / counts[places]), math.inf
+        means, freedom = np.bincount(places, y / counts[places]).astype(float), math.inf
         if np.isnan(stds).any():
             stds, freedom = _pooled_noise(y, places, means, level)
         errors = np.sqrt(np.bincount(places, stds**2)) / counts

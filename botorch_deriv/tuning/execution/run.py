@@ -24,6 +24,8 @@ from botorch_deriv.tuning.table import Table
 _MAX_INITIAL_FAILURES = 10
 _SAME_START = 1e-6  # In the unit cube.
 INTERRUPTED, STOPPED = "Interrupted.", "Stopped by the callback."
+_EXHAUSTED = "Every point of the space has been evaluated."
+_NONE_FOUND = "No new point was found that satisfies the known constraints, though some may exist."
 
 
 @dataclass
@@ -79,7 +81,7 @@ class Run:
         elif room > 0 and not busy:
             self._submit(planner.ask_last())
         if left > 0 and not len(self.evaluator):
-            self.ending = "Every point of the space has been evaluated."
+            self.ending = _EXHAUSTED if planner.history.is_exhausted else _NONE_FOUND
 
     def _submit(self, X: Array) -> None:
         for x in X:
@@ -127,8 +129,7 @@ class Run:
             warnings.warn(message, RuntimeWarning, stacklevel=4)
             self._failures += 1
         planner.check_gradients()
-        is_used_up = planner.history.table().is_allowed.sum() >= planner.space.size
-        is_last = len(planner.history.records) >= self.budget or is_used_up
+        is_last = len(planner.history.records) >= self.budget or planner.history.is_exhausted
         if not planner.history.successes and (self._failures >= _MAX_INITIAL_FAILURES or is_last):
             raise RuntimeError(
                 f"fun failed at all of the first {len(planner.history)} points, last with "

@@ -43,4 +43,4 @@ class Rule(ABC):
 
     @abstractmethod
     def propose(self, history: History, surrogate: Surrogate, n: int) -> Proposal:
-        """n points, at least 1, to evaluate beside the pending ones. Each is from `made_legal`."""
+        """n legal points to evaluate beside the pending ones, or fewer if no more are found."""

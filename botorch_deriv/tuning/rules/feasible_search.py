@@ -41,18 +41,19 @@ class FeasibleSearch:
 
     @torch.no_grad()
     def best(self, barred: Array) -> Array:
-        """One row in the user's units, which is not barred unless all that are found are."""
+        """One row in the user's units, or none if every legal point that is found is barred."""
         space, seed = self.space, some_seed()
         spread = space.spread(_CANDIDATES, seed)
         pools = [self._legal(each, barred) for each in (spread, self._near_best(spread, seed))]
         pools = [self._ranked(pool, self.screen)[:_SHORTLIST] for pool in pools if len(pool)]
         if not pools:
-            return design(space, barred, 1, seed, may_repeat=True)
+            return design(space, barred, 1, seed, may_repeat=False)
         # One start explores and one exploits, since their first values say little of their last.
         starts = np.vstack([self._ranked(pool, self.criterion)[:1] for pool in pools])
         X = self._ranked(self._refined(starts, barred), self.criterion)[:1]
         if space.integer_axes.any():
-            moved = self._ranked(self._legal(space.neighbours(X), barred), self.criterion)[:1]
+            nearby = np.vstack([X, self._legal(self._neighbours(X, seed), barred)])
+            moved = self._ranked(nearby, self.criterion)[:1]
             if (moved != X).any():
                 X = self._ranked(self._refined(moved, barred), self.criterion)[:1]
         return X
@@ -63,9 +64,13 @@ class FeasibleSearch:
         best = self.surrogate.best_points(_BEST_OBSERVED)
         origins, targets = best[np.arange(_NEAR_BEST) % len(best)], space.to_cube(spread)
         steps = _NEAREST ** rng.random((_NEAR_BEST, 1)) * (targets[:_NEAR_BEST] - origins)
-        return np.vstack(
-            [space.from_cube(origins + steps), space.neighbours(space.from_cube(best))]
-        )
+        U, region = origins + steps, space.region
+        between = space.from_cube(U) if region is None else region.reached(U, origins, seed)
+        return np.vstack([between, self._neighbours(space.from_cube(best), seed)])
+
+    def _neighbours(self, X: Array, seed: int) -> Array:
+        region = self.space.region
+        return self.space.neighbours(X) if region is None else region.neighbours(X, seed)
 
     def _legal(self, X: Array, barred: Array) -> Array:
         seen, region = set(map(tuple, barred)), self.space.region

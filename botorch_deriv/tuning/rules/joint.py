@@ -74,10 +74,12 @@ class JointRule(Rule):
                 criterion = self.criterion(history, surrogate, None, 1)
             barred = X[:0] if surrogate.is_noisy else np.vstack([history.spent, X])
             new = FeasibleSearch(space, surrogate, *guide(criterion, surrogate)).best(barred)
+            if not len(new):
+                break
             if isinstance(criterion, qDirectionalKG):
                 directions[i] = on_host(criterion.direction(in_cube(surrogate.model, space, new)))
             X = np.vstack([X, new])
-        return Proposal(X, directions)
+        return Proposal(X, directions[: len(X)])
 
     @abstractmethod
     def criterion(

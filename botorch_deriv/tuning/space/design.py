@@ -59,7 +59,7 @@ def within_region(space: Space, X: Array, taken: Array, seed: int, may_repeat: b
     X = X.copy()
     # A taken point is proposed on purpose, as a replicate, and may have been told rounded.
     is_kept = (space.violations(X) <= TOLERANCE) & (X[:, None] == taken).all(-1).any(-1)
-    is_kept |= region.holds(region.margins_at(X))
+    is_kept |= region.holds(margins := region.margins_at(X)) & ~region.breaks_inequality(margins)
     for i in np.flatnonzero(~is_kept):
         u, others = region.nearest(space.to_cube(X[i, None])), np.vstack([taken, X[is_kept]])
         x = space.from_cube(u)
