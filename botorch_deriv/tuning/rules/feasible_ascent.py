@@ -4,6 +4,8 @@ Where a margin is well known, `log Φ(μ / σ)` is a cliff, along which a quasi-
 So each score is a variable z of its own, and the same maximum is that of a smooth problem:
 
     maximise  criterion(u) + Σ log Φ(z)  subject to  μ(u) − z σ(u) ≥ 0  and the known constraints.
+
+The edge of a region where evaluations fail is a cliff too, and becomes one more constraint.
 """
 
 from collections.abc import Callable
@@ -22,6 +24,7 @@ from botorch_deriv.tuning.arrays import Array, Mask
 from botorch_deriv.tuning.constraints.slsqp import slsqp
 from botorch_deriv.tuning.feasibility.margins import MarginModel
 from botorch_deriv.tuning.space.box import Space
+from botorch_deriv.tuning.surrogate.failure_region import FailureRegion
 
 _EVALUATIONS, _TOLERANCE = 25, 1e-2
 _FIRST_STEP = 0.2  # In the criterion's lengths.
@@ -43,6 +46,7 @@ class Ascent:
     margins: MarginModel | None
     space: Space
     lengths: Tensor
+    failures: FailureRegion | None
 
     def end(self, start: Array) -> Array:
         """Where the search from this point ends. It may be lower, or break a known constraint."""
@@ -53,7 +57,9 @@ class Ascent:
         rows = np.argsort(np.where(is_two_sided, -np.inf, scores))[:_MOST_SCORES]
         is_two_sided, sizes = is_two_sided[rows], std[rows, :1]
         # SLSQP's first step is the gradient itself, so the units decide how long that is.
-        steepness = float(np.linalg.norm(self._criterion(start)[1:][is_real] * lengths))
+        steepness = float(
+            np.linalg.norm(self._with_gradient(self.criterion, start)[1:][is_real] * lengths)
+        )
         units = lengths * min(_FIRST_STEP, (_FIRST_STEP / max(steepness, 1e-300)) ** 0.5)
         tried: list[Array] = []
 
@@ -69,7 +75,9 @@ class Ascent:
         def loss(v: Array) -> tuple[float, Array]:
             tried.append(v)
             value, slopes = _log_probability(v[reals:], is_two_sided)
-            both = in_variables(self._criterion(point(v))[None], slopes[None])[0]
+            both = in_variables(self._with_gradient(self.criterion, point(v))[None], slopes[None])[
+                0
+            ]
             return -both[0] - value, -both[1:]
 
         @lru_cache(maxsize=1)
@@ -77,13 +85,13 @@ class Ascent:
             u, z = point(v := np.frombuffer(key)), v[reals:, None]
             mean, std = (each[rows] for each in self._moments(u))
             modelled = in_variables((mean - z * std) / sizes, -np.diagflat(std[:, :1] / sizes))
-            given = in_variables(known := self._known(u), np.zeros((len(known), len(rows))))
-            return np.vstack([modelled, given])
+            others = np.vstack([self._known(u), self._edge(u)])
+            return np.vstack([modelled, in_variables(others, np.zeros((len(others), len(rows))))])
 
         region = self.space.region
-        is_equality = np.append(
-            is_two_sided, np.empty(0, bool) if region is None else region.is_equality
-        )
+        is_known_equality = np.empty(0, bool) if region is None else region.is_equality
+        is_edge_equality = np.zeros(int(self.failures is not None), bool)
+        is_equality = np.concatenate([is_two_sided, is_known_equality, is_edge_equality])
         lower = np.append(-start[is_real] / units, np.full(len(rows), -np.inf))
         upper = np.append((1 - start[is_real]) / units, np.where(is_two_sided, np.inf, _SURE))
         found = slsqp(
@@ -105,10 +113,10 @@ class Ascent:
         assert self.margins is not None
         return self.margins.is_equality.cpu().numpy()
 
-    def _criterion(self, u: Array) -> Array:
+    def _with_gradient(self, function: Callable[[Tensor], Tensor], u: Array) -> Array:
         """Its value, and then its gradient."""
         with torch.enable_grad():
-            value = self.criterion(U := self.lengths.new_tensor(u[None]).requires_grad_())
+            value = function(U := self.lengths.new_tensor(u[None]).requires_grad_())
             (slopes,) = torch.autograd.grad(value.sum(), U)
         return on_host(torch.cat([value.detach().view(1), slopes[0].nan_to_num(0.0, 0.0, 0.0)]))
 
@@ -118,6 +126,12 @@ class Ascent:
             return np.empty((0, 1 + len(u))), np.empty((0, 1 + len(u)))
         mean, std = self.margins.moments_and_slopes(self.lengths.new_tensor(u))
         return on_host(mean), on_host(std)
+
+    def _edge(self, u: Array) -> Array:
+        """The margin to where evaluations fail and its gradient, if any has failed."""
+        if self.failures is None:
+            return np.empty((0, 1 + len(u)))
+        return self._with_gradient(self.failures.margin, u)[None]
 
     def _known(self, u: Array) -> Array:
         """Each known margin and its gradient, in its scale."""

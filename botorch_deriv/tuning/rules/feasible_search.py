@@ -85,14 +85,16 @@ class FeasibleSearch:
         return X[np.argsort(-on_host(values), kind="stable")]
 
     def _value(self, U: Tensor) -> Tensor:
-        return self.criterion(U.unsqueeze(-2)) + self.surrogate.log_barrier(U)
+        return self.criterion(U.unsqueeze(-2))
 
     def _refined(self, X: Array, barred: Array) -> Array:
         """These points, and the legal ones that are uphill from them in the real inputs."""
         space = self.space
         if space.integer_axes.all():
             return X
-        ascent = Ascent(self._value, self.surrogate.margins, space, self.lengths)
+        ascent = Ascent(
+            self._value, self.surrogate.margins, space, self.lengths, self.surrogate.region
+        )
         U = np.array([ascent.end(u) for u in space.to_cube(X)])
         U = U if space.region is None else space.region.nearest(U)
         return np.vstack([self._legal(space.from_cube(U), barred), X])

@@ -11,6 +11,7 @@ from botorch_deriv.numerics.device import some_seed
 from botorch_deriv.numerics.optimizers.bfgs import bfgs
 from botorch_deriv.tuning.arrays import Array
 from botorch_deriv.tuning.history import History
+from botorch_deriv.tuning.rules.feasible_ascent import Ascent
 from botorch_deriv.tuning.space.box import Space
 from botorch_deriv.tuning.space.design import design
 from botorch_deriv.tuning.surrogate.fit import Surrogate
@@ -72,7 +73,8 @@ def _repaired(
 
     Rounding alone tends to land on an evaluated point, since a criterion is high between those.
     So a point's integer neighbours are compared with the best of a pool of candidates, and the top
-    few are refined by BFGS in their real inputs.
+    few are refined by BFGS in their real inputs. That would stall at the edge of a failure region,
+    so there the best is refined by SLSQP, which slides along it.
     """
 
     def in_cube(X: Array) -> Tensor:
@@ -99,10 +101,13 @@ def _repaired(
     lengths = guide.lengths * batch.new_tensor(~space.integer_axes)
     for i in rows:
 
-        def value(U: Tensor, i: int = i) -> Tensor:
+        def criterion(U: Tensor, i: int = i) -> Tensor:
             batches = batch.repeat(len(U), 1, 1)
             batches[:, i] = U
-            return guide.criterion(batches) + barrier(U)
+            return guide.criterion(batches)
+
+        def value(U: Tensor) -> Tensor:
+            return criterion(U) + barrier(U)
 
         neighbours = space.neighbours(on_host(batch[i : i + 1]))
         X = np.vstack([allowed(neighbours), allowed(pool)[:_FROM_POOL]])
@@ -110,7 +115,11 @@ def _repaired(
         U = in_cube(X)
         U = U[value(U).argsort(descending=True)[:_LOCAL_STARTS]]
         if not space.integer_axes.all():
-            U, values = bfgs(value, U, surrogate.cube, lengths, _STEPS)
+            if region is None:
+                U, values = bfgs(criterion, U, surrogate.cube, lengths, _STEPS)
+            else:
+                end = Ascent(criterion, None, space, guide.lengths, region).end(U[0].cpu().numpy())
+                values = value(U := torch.cat([U, U.new_tensor(end[None])]))
             U = torch.cat([U[values.argsort(descending=True)], in_cube(X)])
         x = np.vstack([allowed(on_host(U)), X])[:1]
         batch[i], barred = in_cube(x)[0], np.vstack([barred, x]) if len(barred) else barred

@@ -17,9 +17,10 @@ from botorch_deriv.tuning.arrays import Array, Mask
 # The risk is averaged over these rates of chance failures, and these lengthscales times √d.
 _RATES, _LENGTHS = (0.02, 0.15, 0.4), (0.25, 0.75)
 _LATENT_MEAN = -0.5  # In standard deviations. A priori the region fills a third of the box.
-_NUGGET = 1e-7  # The latent noise variance, which sets how sharp the region's edge can be.
+_NUGGET = 1e-10  # The latent noise variance, which sets how sharp the region's edge can be.
 _LAST_POINTS = 256
 _TOLERATED_RISK = 1 / 3
+_AIMED_RISK = 0.32  # Just under that, since a search meets its constraint only roughly.
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,11 @@ class FailureRegion:
     def is_risky(self, U: Tensor) -> Tensor:
         """Whether each point is too likely to fail to be worth an evaluation."""
         return self.risk(U) >= _TOLERATED_RISK
+
+    def margin(self, U: Tensor) -> Tensor:
+        """The edge as a smooth constraint for a search: at least 0 where the risk is tolerable."""
+        risk = self.risk(U).clamp(1e-300, 1 - 1e-12)
+        return torch.special.ndtri(risk.new_tensor(_AIMED_RISK)) - torch.special.ndtri(risk)
 
     def log_barrier(self, U: Tensor) -> Tensor:
         """A penalty for a log criterion: 0 at no risk, falling steeply at the tolerated risk.

@@ -86,8 +86,10 @@ class Surrogate:
         return self.scale.expected(float((mean + BOUND_STDS * std).min()), 0, 0)[0]
 
     def log_barrier(self, U: Tensor) -> Tensor | float:
-        """The failure region's penalty for a log criterion, at `n x d` points."""
-        return 0.0 if self.region is None else self.region.log_barrier(U)
+        """A penalty that ranks those of `n x d` points last that are too likely to fail."""
+        if self.region is None:
+            return 0.0
+        return self.region.log_barrier(U) * self.region.is_risky(U)
 
     def believing(self, U: Tensor) -> "Surrogate":
         """As if the predicted means had been seen at these points.

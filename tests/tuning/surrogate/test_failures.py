@@ -128,6 +128,20 @@ def test_a_minimum_on_the_edge_of_the_region_is_approached(bad):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("jac", [True, False])
+@pytest.mark.parametrize("seed", range(2))
+def test_a_run_slides_along_an_edge_to_the_minimum_on_it(seed, jac):
+    normal = np.array([0.5, -0.5, 0.5, 0.5])
+
+    def fun(x):
+        value = np.inf if normal @ x > 0 else (x - normal) @ (x - normal)
+        return (value, 2 * (x - normal)) if jac else value
+
+    result = minimize(fun, [(-2, 2)] * 4, jac=jac, budget=60, seed=seed, progress=False)
+    assert result.fun < 1.01
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("acquisition", ["dkg", "directional", "deriv-ei", "gpgo", "constant-liar"])
 def test_every_rule_keeps_out_of_a_region_that_hides_the_minimum(acquisition):
     X = np.random.default_rng(0).random((40, 2))
