@@ -28,6 +28,7 @@ from botorch_deriv.tuning.surrogate.predictions import in_cube, moments_at
 # this many of the noise's, and the mean at most as many below the lowest value.
 _NOISE_STDS = 2.0
 _PATH_POINTS = 9
+_DOUBTED_STDS = 3.0  # A model that misfits errs by more than it expects, so its bound is wide.
 _DISTINCT = 1e-3  # Minima are this far apart in some input, as a share of the box.
 _SHORT_RUN = 256  # In values and partials.
 
@@ -113,7 +114,7 @@ def noisy_answer(history: History, surrogate: Surrogate) -> tuple[Array, float, 
     confidence bound of that.
     """
     x, fun, fun_std = _modelled_answer(history, surrogate)
-    table, level = history.table(), fun + BOUND_STDS * fun_std
+    table, level = history.table(), fun + _DOUBTED_STDS * fun_std
     lowest = Lowest.of(table, is_likely_feasible(table, surrogate), level)
     if lowest is not None and lowest.bound < level:
         return history.X[lowest.row], float(lowest.mean), float(lowest.standard_error)

@@ -15,7 +15,7 @@ from scipy.special import stdtrit
 from botorch_deriv.tuning.arrays import Array, Mask
 from botorch_deriv.tuning.table import Table
 
-_RISK = 2e-3  # That a point's true value is above its bound. The lowest of many is often lucky.
+_RISK = 0.02  # That a point's true value is above its bound.
 _DOUBTFUL_STDS, _ENOUGH_FREEDOM = 4.0, 3
 
 
@@ -48,9 +48,10 @@ class Lowest:
         if np.isnan(stds).any():
             stds, freedom = _pooled_noise(y, places, means, level)
         errors = np.sqrt(np.bincount(places, stds**2)) / counts
-        bounds = (
-            means - stdtrit(freedom, _RISK) * errors if freedom else np.full_like(means, np.inf)
-        )
+        # The lowest of n values is lucky, by about √(2 log n) standard errors.
+        luck = math.sqrt(2 * math.log(max(1, (means <= level).sum())))
+        allowances = (luck - stdtrit(freedom, _RISK)) * errors if freedom else np.inf
+        bounds = means + allowances
         first = int((places == (best := np.lexsort((means, bounds))[0])).argmax())
         return Lowest(rows[first], means[best], errors[best], bounds[best], stds[first], freedom)
 
