@@ -111,10 +111,10 @@ def noisy_answer(history: History, surrogate: Surrogate) -> tuple[Array, float, 
     """The answer in the user's units, the mean of an evaluation there, and its standard error.
 
     It is the model's, unless the noise shows that an evaluated point is surely below the upper
-    confidence bound of that.
+    confidence bound of that. There a prediction gets no credit for being below every value seen.
     """
     x, fun, fun_std = _modelled_answer(history, surrogate)
-    table, level = history.table(), fun + _DOUBTED_STDS * fun_std
+    table, level = history.table(), max(fun, history.best[1]) + _DOUBTED_STDS * fun_std
     lowest = Lowest.of(table, is_likely_feasible(table, surrogate), level)
     if lowest is not None and lowest.bound < level:
         return history.X[lowest.row], float(lowest.mean), float(lowest.standard_error)
