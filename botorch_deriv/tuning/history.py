@@ -133,6 +133,12 @@ class History:
             self._tables[directional] = self._directional_table() if directional else self._table()
         return self._tables[directional]
 
+    def margin_name(self, margin: int) -> str:
+        """What to call one of the table's margins in a message."""
+        results = [record.constraints for record in self._rows]
+        sizes = stacked(results, self.limits, self.space.num_inputs)[0]
+        return Sides.of(self.limits, sizes).name(margin, self.limits, sizes)
+
     def descents(self) -> Descents:
         """The local descents that the evaluations make up. Each evaluation is read only once."""
         table, space = self.table(), self.space

@@ -18,7 +18,6 @@ from botorch_deriv.tuning.answers import best_evaluation, noisy_answer, predicte
 from botorch_deriv.tuning.arrays import Array
 from botorch_deriv.tuning.constraints.expensive import ConstraintResults, settled_sizes
 from botorch_deriv.tuning.constraints.limits import Limits
-from botorch_deriv.tuning.diagnosis.noise import looks_noisy
 from botorch_deriv.tuning.diagnosis.probes import Diagnosis
 from botorch_deriv.tuning.history import History
 from botorch_deriv.tuning.interrupts import uninterrupted
@@ -88,6 +87,7 @@ class Planner:
         self.diagnosis = Diagnosis(self.history, declared_noisy)
         try:
             self.add(self._journal.records if self._journal else ())
+            self.diagnosis.check_known_jacobians()
         except BaseException:
             self.close()
             raise
@@ -131,7 +131,7 @@ class Planner:
         history, space = self.history, self.space
         local = history.X[:0] if is_noisy else self._rule.propose_locally(history, n)
         surrogate = self._fit(is_noisy) if len(local) < n else None
-        probes = self.diagnosis.probes(surrogate)
+        probes = self.diagnosis.probes(surrogate, n)
         first = np.vstack([probes, local])[:n]
         unspent = np.inf if is_noisy else history.unspent
         if surrogate is None or not (n := int(min(n - len(first), unspent))):
@@ -214,7 +214,7 @@ class Planner:
                 result.minima = [OptimizeResult(x=self.space.shown(x), fun=fun)]
                 if outliers := history.successes - len(surrogate.ordinary.y):
                     result.message += f" The answer leaves out {outliers} as outliers."
-            elif looks_noisy(surrogate.model):
+            elif self.diagnosis.has_open_doubt(surrogate):
                 result.message += (
                     " Noise was suspected, but no replicate has settled it. If there is any, fun "
                     "is too low: evaluate x again, or pass noisy=True."

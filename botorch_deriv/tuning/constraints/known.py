@@ -47,6 +47,9 @@ class KnownConstraints:
         is_nonlinear = np.repeat([isinstance(c, Nonlinear) for c in self.constraints], self._sizes)
         return bool(is_nonlinear[self.sides.component[self.is_equality]].any())
 
+    def margin_name(self, margin: int) -> str:
+        return self.sides.name(margin, [each.limits for each in self.constraints], self._sizes)
+
     def linear_part(self) -> tuple[Array, Array, Array]:
         """A, lb and ub of all the linear constraints together."""
         rows = [

@@ -60,6 +60,12 @@ class Sides:
         component, side = is_side.nonzero()
         return Sides(component, 1.0 - 2 * side, ends[is_side], is_equality[component])
 
+    def name(self, margin: int, limits: Sequence[Limits], sizes: Sequence[int]) -> str:
+        """What to call a margin's constraint in a message, given the arguments of `of`."""
+        index = int(np.searchsorted(np.cumsum(sizes), self.component[margin], side="right"))
+        name, place = limits[index].name, self.component[margin] - sum(sizes[:index])
+        return name if sizes[index] == 1 else f"component {place} of {name}"
+
     def margins(self, values: Array) -> Array:
         """`n x m`, from the constraints' `n x k` values."""
         return self.sign * (values[:, self.component] - self.limit)

@@ -12,7 +12,7 @@ from botorch_deriv.tuning.constraints.projection import repaired, restored
 
 _SHORTEST = 0.03  # Of the difference between two walkers.
 _JITTER, _JUMPING = 0.1, 0.25
-_NUDGE = 1e-3  # Of the way to another walker.
+_NUDGE, _JUMP = 1e-4, 0.1  # Of the way to another walker, and of a margin's scale.
 
 
 def blended(known: KnownConstraints, seeds: Array, count: int, rng: np.random.Generator) -> Array:
@@ -42,15 +42,16 @@ def walked(known: KnownConstraints, U: Array, steps: int, rng: np.random.Generat
 
 
 def are_cut_off(known: KnownConstraints, U: Array, rng: np.random.Generator) -> bool:
-    """Whether most walkers leave the region at once if they set out towards another.
+    """Whether most walkers are far outside the region as soon as they set out towards another.
 
-    They do not if it has any volume, or is convex, or is a surface that equalities define.
+    That takes a constraint that jumps, around pieces with no volume.
     """
     U, is_integer = rng.permutation(np.unique(U, axis=0)), known.box.integer_axes
     U = U[np.lexsort([np.zeros(len(U)), *U.T[is_integer]])]
     pairs = np.flatnonzero((U[1:] == U[:-1])[:, is_integer].all(-1))
     nudged = restored(known, U[pairs] + _NUDGE * (U[pairs + 1] - U[pairs]), known.is_equality)
-    return bool(2 * known.contains(nudged).sum() < len(pairs))
+    has_jumped = known.sides.shortfalls(known.margins(nudged)) > _JUMP * known.scales
+    return bool(2 * has_jumped.any(-1).sum() > len(pairs))
 
 
 def farthest_first(U: Array) -> Array:

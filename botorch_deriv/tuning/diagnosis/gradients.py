@@ -21,7 +21,7 @@ _LAST_POINTS, _SPARE_PAIRS = 128, 4
 _TOLERATED = (0.55, 1.8)  # The range of coefficients that count as 1.
 _MISFIT = 0.3
 _SUSPECT_LEVEL, _CERTAIN_LEVEL = 1e-4, 1e-6  # Significance levels of the t-test.
-_STEP = 1e-5  # The step of a finite difference, in the unit cube.
+STEP = 1e-5  # The step of a finite difference, in the unit cube.
 
 
 def gradient_errors(table: Table, stretch: Array) -> dict[int, float]:
@@ -29,9 +29,9 @@ def gradient_errors(table: Table, stretch: Array) -> dict[int, float]:
     if not (suspects := _regressed_factors(table, stretch, _SUSPECT_LEVEL)):
         return {}
     measured = [_differenced_factors(table, axis) for axis in range(table.U.shape[-1])]
-    if any(_is_near_one(measured[axis] / factor) for axis, factor in suspects.items()):
-        return {axis: c for axis, c in suspects.items() if not _is_near_one(measured[axis])}
-    if any(map(_is_near_one, measured)):
+    if any(_has_one(measured[axis] / factor) for axis, factor in suspects.items()):
+        return {axis: c for axis, c in suspects.items() if not _has_one(measured[axis])}
+    if any(map(_has_one, measured)):
         return {}  # This function has misled the fit before.
     return _regressed_factors(table, stretch, _CERTAIN_LEVEL)
 
@@ -41,24 +41,32 @@ def difference_point(table: Table, stretch: Array, is_real: Mask) -> Array | Non
     axes = [axis for axis in _regressed_factors(table, stretch, _SUSPECT_LEVEL) if is_real[axis]]
     if not axes or any(len(_differenced_factors(table, axis)) for axis in axes):
         return None
-    if any(_is_near_one(_differenced_factors(table, axis)) for axis in range(len(is_real))):
+    if any(_has_one(_differenced_factors(table, axis)) for axis in range(len(is_real))):
         return None  # This function has misled the fit before.
     # The steepest slope stands out best from rounding.
     point = table.U[np.nanargmax(np.abs(table.slopes[:, axes[0]]))].copy()
-    point[axes[0]] += _STEP if point[axes[0]] < 0.5 else -_STEP
+    point[axes[0]] += STEP if point[axes[0]] < 0.5 else -STEP
     return point
 
 
-def _is_near_one(factors: Array) -> bool:
-    return bool(((_TOLERATED[0] < factors) & (factors < _TOLERATED[1])).any())
+def is_near_one(factors: Array) -> Mask:
+    return (_TOLERATED[0] < factors) & (factors < _TOLERATED[1])
+
+
+def _has_one(factors: Array) -> bool:
+    return bool(is_near_one(factors).any())
+
+
+def stepped_pairs(U: Array, steps: Array) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    """The rows whose point plus its step is another row's, and those other rows."""
+    gaps, ends = KDTree(U).query(U + steps, p=np.inf, distance_upper_bound=STEP / 10)
+    return np.flatnonzero(np.isfinite(gaps)), ends[np.isfinite(gaps)]
 
 
 def _differenced_factors(table: Table, axis: int) -> Array:
     """The finite difference over the partial, for each pair that is one step apart on the axis."""
     table = table.successes()
-    shifted = table.U + _STEP * (np.arange(table.U.shape[-1]) == axis)
-    gaps, j = KDTree(table.U).query(shifted, p=np.inf, distance_upper_bound=_STEP / 10)
-    i, j = np.flatnonzero(np.isfinite(gaps)), j[np.isfinite(gaps)]
+    i, j = stepped_pairs(table.U, STEP * (np.arange(table.U.shape[-1]) == axis))
     slopes, steps = (table.slopes[i] + table.slopes[j]) / 2, table.U[j] - table.U[i]
     with np.errstate(all="ignore"):
         return (table.y[j] - table.y[i]) / (slopes * steps)[:, axis]
@@ -74,16 +82,18 @@ def _regressed_factors(table: Table, stretch: Array, level: float) -> dict[int, 
     given = np.isfinite(table.slopes)
     axes = given.sum(0) > given.any(-1).sum() / 2
     rows = np.flatnonzero(given[:, axes].all(-1) & np.isfinite(table.y))[-_LAST_POINTS:]
+    U, y, slopes, stretch = table.U[rows], table.y[rows], table.slopes[rows], stretch[rows]
+    # A constraint often depends on a few inputs, and the others have no factor to find.
+    is_lacking, axes = ~axes, axes & (slopes != 0).any(0)
     if not axes.any() or len(rows) <= _SPARE_PAIRS:
         return {}
-    U, y, slopes, stretch = table.U[rows], table.y[rows], table.slopes[rows], stretch[rows]
-    i, j = _near_pairs(U)
+    i, j = near_pairs(U[:, axes | is_lacking])
     steps, variants = U[i] - U[j], (slopes, slopes * np.median(stretch, axis=0) / stretch)
     ends = np.sort([(slopes[end] * steps).sum(-1) for end in (i, j)], axis=0)
     if ((ends[0] <= y[i] - y[j]) & (y[i] - y[j] <= ends[1])).all():
         return {}  # As on any convex function, however far from a quadratic.
     # An axis with no partial is allowed a parabola.
-    others = np.hstack([steps[:, ~axes], (steps * (U[i] + U[j]))[:, ~axes]])
+    others = np.hstack([steps[:, is_lacking], (steps * (U[i] + U[j]))[:, is_lacking]])
     each = [(0.5 * (variant[i] + variant[j]) * steps)[:, axes] for variant in variants]
     for count in (len(i) // 4, len(i) // 2, len(i)):  # The closest pairs give the truest factors.
         # A factor for each axis, one for all, or a doubled chain rule: the first that fits decides.
@@ -97,7 +107,7 @@ def _regressed_factors(table: Table, stretch: Array, level: float) -> dict[int, 
     return {}
 
 
-def _near_pairs(U: Array) -> NDArray[np.int_]:
+def near_pairs(U: Array) -> NDArray[np.int_]:
     """Each point with its nearest earlier one, closest first. The pairs form no cycle."""
     distances = np.where(np.tri(len(U), k=-1, dtype=bool), cdist(U, U), np.inf)
     shortest = distances.min(-1)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy.optimize import rosen, rosen_der
+from scipy.optimize import NonlinearConstraint, rosen, rosen_der
 
 from botorch_deriv import Integer, Optimizer, Real, minimize
 from tests.tuning.objectives import bowl
@@ -209,3 +209,89 @@ def test_one_finite_difference_tells_fine_stairs_from_a_wrong_scale(has_stairs, 
     steps = np.abs(result.X[:, None] - result.X).sum(-1)
     assert np.isclose(steps, 2e-5, rtol=1e-6, atol=0).any()
     assert ["contradict" in str(each.message) for each in recwarn] == [True] * (not has_stairs)
+
+
+QUIET = {"jac": True, "seed": 0, "progress": False}
+
+
+def test_an_exact_objective_with_kinks_is_not_suspected():
+    def fun(x):
+        return np.abs(x - 0.3).sum(), np.sign(x - 0.3)
+
+    assert "suspected" not in minimize(fun, [(-2, 2)] * 3, budget=30, **QUIET).message
+
+
+@pytest.mark.parametrize("std", [0, 0.1])
+def test_a_wide_batch_settles_noise_before_any_suspicion(std):
+    optimizer, fun = Optimizer(SQUARE, seed=0), noisy_bowl(std)
+    X = optimizer.ask(20)
+    optimizer.tell(X[:3], [*map(fun, X[:3])])
+    X = np.vstack([X[3:], optimizer.ask(1)])
+    optimizer.tell(X, [*map(fun, X)])
+    result = optimizer.result()
+    assert (repeats(result), result.noisy, "suspected" in result.message) == (1, std > 0, False)
+
+
+def plane(x):
+    return x.sum(), np.ones(len(x))
+
+
+def test_a_constraint_s_jacobian_with_the_wrong_sign_is_named():
+    ball = {"type": "ineq", "fun": lambda x: 1 - x @ x, "jac": lambda x: 2 * x}
+    with pytest.warns(RuntimeWarning, match=r"of constraints\[0\] contradict.*x\[0\] by -1, x\[1"):
+        minimize(plane, [(-2, 2)] * 2, budget=20, constraints=[ball], **QUIET)
+
+
+@pytest.mark.parametrize("is_known", [True, False])
+def test_the_wrong_component_of_a_sparse_constraint_is_named(is_known):
+    def values(x):
+        return [x @ x, x[0] * x[1]]
+
+    def jacobian(x):
+        return [2 * x, [x[1], -x[0], 0, 0]]
+
+    def run():
+        limit = NonlinearConstraint(values, -np.inf, [9, 3], jac=jacobian, keep_feasible=is_known)
+        optimizer = Optimizer([(-2, 2)] * 4, constraints=limit, seed=0)
+        for x in optimizer.ask(30):
+            more = {"constraint_values": values(x), "constraint_grads": jacobian(x)}
+            optimizer.tell(x, *plane(x), **({} if is_known else more))
+
+    with pytest.warns(RuntimeWarning, match=r"component 1 of constraints .*: x\[1\] by -1\. "):
+        run()
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_known_constraint_s_true_jacobian_passes_despite_kinks_and_rounding(dtype, recwarn):
+    weights = np.array([1e3, 1, 1e-4, 0])
+    limit = NonlinearConstraint(
+        lambda x: dtype(weights @ np.abs(x)),
+        0,
+        500,
+        jac=lambda x: weights * np.sign(x),
+        keep_feasible=True,
+    )
+    Optimizer([(-1, 1)] * 4, constraints=limit)
+    assert not recwarn
+
+
+def test_a_partial_that_is_wrongly_zero_is_named():
+    with pytest.warns(RuntimeWarning, match=r"changes with x\[2\], whose partial is always given"):
+        minimize(lambda x: (x @ x, 2 * x * [1, 1, 0]), [(-1, 2)] * 3, budget=24, **QUIET)
+
+
+@pytest.mark.parametrize("noise", [0, 1e-6, 1e-2])
+def test_an_idle_input_draws_no_warning_even_if_it_is_probed(noise, recwarn):
+    random, optimizer = np.random.default_rng(0), Optimizer([(0, 1)] * 2, noisy=False, seed=0)
+
+    def tell(x):
+        value = np.sin(300 * x[0]) + random.normal(0, noise)
+        optimizer.tell(x, value, [300 * np.cos(300 * x[0]) * (x[0] < 0.2), 0])
+
+    for x in random.random((12, 2)):
+        tell(x)
+    for _ in range(3):
+        tell(optimizer.ask()[0])
+    result = optimizer.result()
+    probes = (np.abs(result.X[12:, None] - result.X[:12]).max(-1) < 3e-5).sum()
+    assert (probes, len(recwarn)) == (1 + (noise > 0), 0)
