@@ -277,7 +277,7 @@ def _graded_basis(lags: Tensor, precision: Tensor) -> Tensor:
     In any other basis, what those inputs add to a sum would be lost to rounding.
     """
     basis = torch.linalg.qr(lags.mT).Q
-    scaled = precision.sqrt().nan_to_num(0.0, 0.0).mT * basis
+    scaled = (precision.sqrt().mT * basis).nan_to_num(0.0, 0.0, 0.0)  # The SVD raises at NaN.
     return basis @ torch.linalg.svd(scaled, full_matrices=False).Vh.mT
 
 

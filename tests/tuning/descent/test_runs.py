@@ -156,3 +156,9 @@ def test_noise_is_found_though_the_run_begins_with_a_descent(seed):
         value, gradient = loss(x := optimizer.ask()[0])
         optimizer.tell(x, value + random.normal(), gradient)
     assert optimizer._planner.diagnosis.is_noisy
+
+
+@pytest.mark.filterwarnings("ignore:invalid value")
+def test_a_local_model_of_points_that_are_not_finite_is_useless_but_raises_nothing():
+    Z = np.vstack([np.zeros(9), np.full((3, 9), np.nan)])
+    assert np.isnan(LocalModel(Z, np.zeros((1, 4)), np.ones((1, 4, 9)))(Z[0])[0]).all()
