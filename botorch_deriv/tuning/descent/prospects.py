@@ -1,21 +1,15 @@
 """Judging a descent: whether it is worth another step, and whether it has rivals."""
 
-from itertools import takewhile
-
 import numpy as np
 from numpy.typing import NDArray
 
-from botorch_deriv.tuning.descent.points import Point, Step
+from botorch_deriv.tuning.descent.points import Point
 from botorch_deriv.tuning.descent.tracking import Descent
 from botorch_deriv.tuning.table import Table
 
 _OPTIMISM = 3.0  # A descent is expected to gain at most this many times what its last steps did.
 _CRITICAL_DISTANCE = 0.5  # Of the distance between neighbours, if a run's points were random.
-# A descent is only polishing if it expects less than these shares of its value, and of its lead
-# over the next.
-_OF_VALUE, _OF_LEAD = 1e-3, 1e-2
 _WELL_ABOVE = 0.1  # Of the typical value's excess over the best.
-_PLATEAU = 0.25  # The slope there explains under this share of the height. A convex one, all of it.
 
 
 def is_promising(
@@ -49,27 +43,9 @@ def _has_better_neighbour(descent: Descent, table: Table, order: NDArray[np.intp
     return bool((distances < _CRITICAL_DISTANCE * (d / 6) ** 0.5 / len(table.y) ** (1 / d)).any())
 
 
-def polishing_steps(descents: list[Descent]) -> list[Step]:
-    """The lowest descent's last steps, if they are too small to matter beside other basins."""
-    best, *others = descents
-    lead = others[0].centre.level - best.centre.level if others else np.inf
-    least = min(_OF_VALUE * abs(best.centre.value), _OF_LEAD * lead)
-    steps = list(takewhile(lambda step: step.tolerance < least, reversed(best.steps)))
-    return steps if len(steps) >= best.window and best.centre.is_feasible else []
-
-
-def is_creeping(descent: Descent) -> bool:
-    """Whether its gains have stopped shrinking, so that it is not about to converge."""
-    gains, window = descent.gains, descent.window
-    return 2 * sum(gains[-window:]) > sum(gains[-2 * window : -window])
-
-
-def sees_other_basins(descent: Descent, table: Table, is_polishing: bool) -> bool:
-    """Whether the slope at some point well above it leads elsewhere.
-
-    A plateau is weaker evidence, since many a single basin has one. It only stops polishing.
-    """
+def sees_other_basins(descent: Descent, table: Table) -> bool:
+    """Whether the slope at some point well above it leads elsewhere."""
     centre = descent.centre
     heights, outward = table.y - centre.value, (table.slopes * (table.U - centre.u)).sum(-1)
     is_high = heights > _WELL_ABOVE * (table.typical - centre.value)
-    return bool((is_high & (outward < is_polishing * _PLATEAU * heights)).any())
+    return bool((is_high & (outward < 0)).any())

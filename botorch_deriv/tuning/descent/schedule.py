@@ -10,7 +10,6 @@ import torch
 
 from botorch_deriv.tuning.arrays import Array
 from botorch_deriv.tuning.descent import prospects
-from botorch_deriv.tuning.descent.points import Step
 from botorch_deriv.tuning.descent.step import next_point
 from botorch_deriv.tuning.descent.tracking import Descent
 from botorch_deriv.tuning.history import History
@@ -21,7 +20,6 @@ from botorch_deriv.tuning.table import Table
 
 # The global model has this many tries, divided by d: with many inputs it seldom beats a descent.
 _TRIES = 18
-_POLISHING_PERIOD = 4  # A descent that is only polishing, and has rivals, steps once in so many.
 _SPARE_STARTS = 32
 _AT_CENTRE = 1e-4  # In the unit cube.
 
@@ -35,19 +33,14 @@ def descent_steps(history: History, n: int) -> Array:
         return history.X[:0]
     descents.sort(key=lambda each: each.centre.level)
     best = table.y[table.is_feasible & np.isfinite(table.y)].min(initial=np.inf)
-    lowest, polishing = descents[0], prospects.polishing_steps(descents)
     minima = [each.centre for each in descents if each.status == "converged"]
-    minima += [lowest.centre] if polishing else []
     pending, width = space.to_cube(history.pending), n + len(history.pending)
     region, order = _failure_region(table), table.ranking()
     X, places = history.X[:0], (width + 1) // 2
     for descent in (d for d in descents if prospects.is_promising(d, best, minima, table, order)):
-        if width == 1 and (descent is not lowest or _has_rivals(lowest, best, polishing, table)):
-            if descent is lowest and polishing:
-                if len(history) - descent.steps[-1].end.number < _POLISHING_PERIOD:
-                    continue
-            elif _must_wait(descent, descents, polishing, history):
-                return X
+        may_wait = width == 1 and (descent is not descents[0] or _has_rivals(descent, best, table))
+        if may_wait and _must_wait(descent, descents, history):
+            return X
         if not any(map(descent.holds, pending)):
             x = space.from_cube(u := next_point(descent, table, space.region)[None])
             if not np.isfinite(x).all() or (x == history.taken).all(-1).any():
@@ -77,38 +70,31 @@ def away_from_descents(history: History, X: Array) -> Array:
     return X
 
 
-def _has_rivals(lowest: Descent, best: float, polishing: list[Step], table: Table) -> bool:
+def _has_rivals(lowest: Descent, best: float, table: Table) -> bool:
     """Whether anything suggests that the lowest descent should leave some turns to others."""
     centre = lowest.centre
-    if (
-        centre.value > best
-        or not lowest.axes.all()
-        or (polishing and prospects.is_creeping(lowest))
-    ):
+    if centre.value > best or not lowest.axes.all():
         return True
     # Slopes need not lead to a minimum that constraints hold in place.
-    return not len(centre.margins) and prospects.sees_other_basins(lowest, table, bool(polishing))
+    return not len(centre.margins) and prospects.sees_other_basins(lowest, table)
 
 
 def _tries(history: History) -> int:
     return max(1, round(_TRIES / history.space.num_axes))
 
 
-def _must_wait(
-    descent: Descent, descents: list[Descent], polishing: list[Step], history: History
-) -> bool:
+def _must_wait(descent: Descent, descents: list[Descent], history: History) -> bool:
     """Whether the global model is owed tries, since the design ended or another descent stepped.
 
     A try that beats the descents renews them. A try that has fallen within this descent counts
     half, since the model may be descending too.
     """
     own = {step.end.number for step in descent.steps}
-    polished = {step.end.number for step in polishing}
-    turns = {step.end.number for each in descents for step in each.steps[1:]} - own - polished
+    turns = {step.end.number for each in descents for step in each.steps[1:]} - own
     since = max(turns, default=design_size(history.space.num_axes, True) - 1)
     if turns and descent is descents[0]:
         since = max(since, descent.first.number)
-    others = set(range(since + 1, len(history))) - own - polished
+    others = set(range(since + 1, len(history))) - own
     return len(others) + len(own) / 2 < _tries(history)
 
 

@@ -17,7 +17,8 @@ from botorch_deriv.tuning.table import Table
 
 _FIRST_RADIUS = 0.15
 _GROWTH, _SHRINKAGE, _GOOD_SHARE = 3.0, 0.7, 0.25
-# A descent has converged once two steps in a row are this short, or gain this share of its value.
+# A descent has converged once two steps in a row are this short, or gain this share of what the
+# later half of its steps did. The earlier half may have come down from a far greater height.
 _SHORTEST_STEP, _LEAST_GAIN = 1e-8, 1e-10
 _MOST_SETBACKS, _RECENT_STEPS = 6, 4
 _PENALTY = 1.5  # Times the multipliers. Above 1, the merit's minimum is the constrained one.
@@ -80,8 +81,7 @@ class Descent:
     def review(self) -> None:
         """End the descent if it has converged, or if it cannot go on."""
         value, last = self.centre.value, self.steps[-2:]
-        scale = min(abs(value), abs(self.first.value - value))
-        least = max(ROUNDING * abs(value), _LEAST_GAIN * scale)
+        least = max(ROUNDING * abs(value), _LEAST_GAIN * sum(self.gains[len(self.gains) // 2 :]))
         are_small = [s.length < _SHORTEST_STEP or s.tolerance < 2 * least for s in last]
         if self.centre.is_feasible and (are_small == [True, True] or self._is_stationary(least)):
             self.status = "converged"
