@@ -83,7 +83,8 @@ class Optimizer:
 
         Returns:
             An `n x d` array, or a list of n dicts if the parameters have names. There are fewer,
-            or none, only when a noise-free run has used up a finite space.
+            or none, only when a noise-free run has used up a finite space, or finds no new point
+            that satisfies the known constraints.
         """
         return self._space.shown(self._planner.ask(n))
 

@@ -93,7 +93,7 @@ class Planner:
             raise
 
     def ask(self, n: int) -> Array:
-        """n points, which become pending. There are fewer only if a finite space is used up."""
+        """n points, which become pending. There are fewer only if no more new ones are found."""
         check_count("n", n, most=MAX_BATCH)
         history, space, is_noisy = self.history, self.space, bool(self.diagnosis.is_noisy)
         count = len(history.taken)
