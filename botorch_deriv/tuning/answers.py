@@ -117,7 +117,9 @@ def noisy_answer(history: History, surrogate: Surrogate) -> tuple[Array, float, 
     table, level = history.table(), max(fun, history.best[1]) + _DOUBTED_STDS * fun_std
     lowest = Lowest.of(table, is_likely_feasible(table, surrogate), level)
     if lowest is not None and lowest.bound < level:
-        return history.X[lowest.row], float(lowest.mean), float(lowest.standard_error)
+        # The spread of a few values may be far too small, which the bound allows for.
+        error = (lowest.bound - lowest.mean) / BOUND_STDS
+        return history.X[lowest.row], float(lowest.mean), float(error)
     return x, fun, fun_std
 
 

@@ -20,7 +20,7 @@ _LAST_PLACES = 4 * np.finfo(float).eps
 _FEWEST_VALUES = 8
 _LEAST_NOISE = 1e-7  # As a fraction of the values' variance.
 _SUSPICIOUS = 2.0  # The gain in log likelihood at which noise is suspected.
-_PATIENCE, _NOTABLE_NOISE = 20, 1e-4  # A count of values, and a fraction of their variance.
+_PATIENCE, _NOTABLE_NOISE = 20, 1e-4  # Evaluations, and a fraction of the values' variance.
 
 
 def replicates_disagree(table: Table) -> bool | None:
@@ -58,14 +58,14 @@ def near_replicates_disagree(table: Table) -> bool:
     return 2 * int((differs & is_ordinary[i] & is_ordinary[j]).sum()) > len(i)
 
 
-def may_be_noisy(model: DerivGP) -> bool:
-    """Whether a fitted model suspects noise, or has seen many values without ruling it out.
+def may_be_noisy(model: DerivGP, evaluations: int) -> bool:
+    """Whether a fitted model suspects noise, or has not ruled it out after many evaluations.
 
     A rough kernel can pass through noisy values for a long time, and is no less likely for it.
     """
     if model._knows_value_noise:
         return False
-    is_overdue = len(model._data.X) >= _PATIENCE and model.likelihood.noise.item() > _NOTABLE_NOISE
+    is_overdue = evaluations >= _PATIENCE and model.likelihood.noise.item() > _NOTABLE_NOISE
     return is_overdue or looks_noisy(model)
 
 

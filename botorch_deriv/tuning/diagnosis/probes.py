@@ -144,7 +144,9 @@ class Diagnosis:
             return False
         if n + len(self.history.pending) >= _WIDE_BATCH:
             return True
-        return self.history.descents().is_rough or (model is not None and noise.may_be_noisy(model))
+        if self.history.descents().is_rough:
+            return True
+        return model is not None and noise.may_be_noisy(model, len(self.history))
 
     def _difference(self) -> Array | None:
         if self.has_warned or self.is_noisy:

@@ -31,7 +31,6 @@ class Lowest:
 
     row: int
     mean: float
-    standard_error: float
     bound: float
     noise: float
     freedom: float
@@ -53,7 +52,7 @@ class Lowest:
         allowances = (luck - stdtrit(freedom, _RISK)) * errors if freedom else np.inf
         bounds = means + allowances
         first = int((places == (best := np.lexsort((means, bounds))[0])).argmax())
-        return Lowest(rows[first], means[best], errors[best], bounds[best], stds[first], freedom)
+        return Lowest(rows[first], means[best], bounds[best], stds[first], freedom)
 
     def needs_a_replicate(self, level: float) -> bool:
         """Whether it is further below the level than the little that is known of noise explains."""
