@@ -35,6 +35,7 @@ def log_qei(d=3, device="cpu", **arguments):
 @pytest.mark.slow
 @pytest.mark.parametrize("ours", [True, False])
 @pytest.mark.parametrize("name", RESTRICTIONS)
+@pytest.mark.filterwarnings("ignore:A not p.d.")  # Fixed inputs can make a batch's points equal.
 def test_starts_and_results_are_feasible(name, ours, device):
     (arguments, violation), bounds = RESTRICTIONS[name], box(3, device)
     criterion = log_qei(device=device, X_pending=rand(1, 3, device=device))
