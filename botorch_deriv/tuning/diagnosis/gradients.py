@@ -17,7 +17,7 @@ from scipy.special import stdtrit
 from botorch_deriv.tuning.arrays import Array, Mask
 from botorch_deriv.tuning.table import Table
 
-_LAST_POINTS, _SPARE_PAIRS = 128, 4
+LAST_POINTS, _SPARE_PAIRS = 128, 4
 _TOLERATED = (0.55, 1.8)  # The range of coefficients that count as 1.
 _MISFIT = 0.3
 _SUSPECT_LEVEL, _CERTAIN_LEVEL = 1e-4, 1e-6  # Significance levels of the t-test.
@@ -81,7 +81,7 @@ def _regressed_factors(table: Table, stretch: Array, level: float) -> dict[int, 
     """
     given = np.isfinite(table.slopes)
     axes = given.sum(0) > given.any(-1).sum() / 2
-    rows = np.flatnonzero(given[:, axes].all(-1) & np.isfinite(table.y))[-_LAST_POINTS:]
+    rows = np.flatnonzero(given[:, axes].all(-1) & np.isfinite(table.y))[-LAST_POINTS:]
     U, y, slopes, stretch = table.U[rows], table.y[rows], table.slopes[rows], stretch[rows]
     # A constraint often depends on a few inputs, and the others have no factor to find.
     is_lacking, axes = ~axes, axes & (slopes != 0).any(0)

@@ -6,10 +6,10 @@ import numpy as np
 
 from botorch_deriv.tuning.constraints.forms import Nonlinear
 from botorch_deriv.tuning.constraints.known import KnownConstraints
-from botorch_deriv.tuning.diagnosis.gradients import is_near_one, near_pairs
+from botorch_deriv.tuning.diagnosis.gradients import LAST_POINTS, is_near_one, near_pairs
 from botorch_deriv.tuning.table import Table
 
-_LAST_POINTS, _MOST_MARGINS = 128, 3
+_MOST_MARGINS = 3
 _KNOWN_POINTS, _DISSENT = 8, 2  # So many points may disagree with a verdict, as kinks would.
 # In the unit cube, and as a share of a margin's scale. Both are far above single precision.
 _KNOWN_STEP, _NEGLIGIBLE = 1e-3, 1e-2
@@ -26,7 +26,7 @@ def outputs(table: Table) -> Iterator[tuple[int | None, Table]]:
 @np.errstate(all="ignore")
 def _doubtful_margins(table: Table) -> list[int]:
     """Those whose changes are most often not between what the slopes at the two ends predict."""
-    rows = np.flatnonzero(np.isfinite(table.margin_slopes).any((1, 2)))[-_LAST_POINTS:]
+    rows = np.flatnonzero(np.isfinite(table.margin_slopes).any((1, 2)))[-LAST_POINTS:]
     if len(rows) < 2:
         return []
     i, j = rows[near_pairs(table.U[rows])].reshape(2, -1)

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from botorch_deriv.tuning.arrays import Array, Mask
-from botorch_deriv.tuning.diagnosis.gradients import STEP, near_pairs, stepped_pairs
+from botorch_deriv.tuning.diagnosis.gradients import LAST_POINTS, STEP, near_pairs, stepped_pairs
 from botorch_deriv.tuning.table import Table
 
-_FEWEST_POINTS, _LAST_POINTS = 5, 128
+_FEWEST_POINTS = 5
 _MISS = 0.25  # The share of the predicted changes by which a change may miss, beyond its curvature.
 _LINEARITY = 0.02
 
@@ -49,7 +49,7 @@ def zero_partials(table: Table, is_real: Mask) -> Finding:
 
 def _most_surprising(table: Table, axes: Mask) -> int | None:
     """The higher end of the near pair that the other partials explain worst, if two are amiss."""
-    rows = np.arange(len(table.y))[-_LAST_POINTS:]
+    rows = np.arange(len(table.y))[-LAST_POINTS:]
     # If those inputs do nothing, points that are near in the others have near values.
     i, j = rows[near_pairs(table.U[rows] * np.where(axes, STEP, 1))].reshape(2, -1)
     moves = table.U[i] - table.U[j]

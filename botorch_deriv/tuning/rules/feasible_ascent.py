@@ -57,9 +57,8 @@ class Ascent:
         rows = np.argsort(np.where(is_two_sided, -np.inf, scores))[:_MOST_SCORES]
         is_two_sided, sizes = is_two_sided[rows], std[rows, :1]
         # SLSQP's first step is the gradient itself, so the units decide how long that is.
-        steepness = float(
-            np.linalg.norm(self._with_gradient(self.criterion, start)[1:][is_real] * lengths)
-        )
+        gradient = self._with_gradient(self.criterion, start)[1:]
+        steepness = float(np.linalg.norm(gradient[is_real] * lengths))
         units = lengths * min(_FIRST_STEP, (_FIRST_STEP / max(steepness, 1e-300)) ** 0.5)
         tried: list[Array] = []
 
@@ -75,9 +74,8 @@ class Ascent:
         def loss(v: Array) -> tuple[float, Array]:
             tried.append(v)
             value, slopes = _log_probability(v[reals:], is_two_sided)
-            both = in_variables(self._with_gradient(self.criterion, point(v))[None], slopes[None])[
-                0
-            ]
+            criterion = self._with_gradient(self.criterion, point(v))
+            both = in_variables(criterion[None], slopes[None])[0]
             return -both[0] - value, -both[1:]
 
         @lru_cache(maxsize=1)
