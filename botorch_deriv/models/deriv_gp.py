@@ -22,8 +22,9 @@ from torch import Tensor
 from torch.nn import Module
 
 from botorch_deriv.kernels import require_derivatives
+from botorch_deriv.models.core import GaussianProcess
 from botorch_deriv.models.data.neighbourhoods import neighbourhoods
-from botorch_deriv.models.data.noise import as_noisy_as, row_noise, with_idle_noise
+from botorch_deriv.models.data.noise import Noise, as_noisy_as, with_idle_noise
 from botorch_deriv.models.data.observations import Observations, Rows
 from botorch_deriv.models.data.secants import with_secants
 from botorch_deriv.models.data.units import trained_transforms
@@ -48,7 +49,7 @@ from botorch_deriv.models.posterior.exact import ExactPosterior
 from botorch_deriv.models.posterior.leave_one_out import leave_one_out_distribution
 from botorch_deriv.models.prior import Prior
 from botorch_deriv.models.raw_data import RawDataGP
-from botorch_deriv.models.solvers.choice import log_likelihood, solver_for
+from botorch_deriv.models.solvers.choice import solver_for
 from botorch_deriv.numerics.checks import check_points, check_tensor
 from botorch_deriv.numerics.device import making_on
 from botorch_deriv.numerics.tensors import broadcast_shape, map_tensors
@@ -319,7 +320,7 @@ class DerivGP(RawDataGP, FantasizeMixin):
         rows = groups.rows()
 
         def loss() -> Tensor:
-            evidence = log_likelihood(self._prior(), rows, self._noise(rows)).sum()
+            evidence = self._core().log_likelihood(rows).sum()
             return -(evidence + log_hyperprior(self, evidence.shape)) / rows.targets.numel()
 
         return loss
@@ -364,22 +365,25 @@ class DerivGP(RawDataGP, FantasizeMixin):
         return self._rows_cache
 
     def _log_likelihood(self) -> Tensor:
-        rows = self._rows()
-        return log_likelihood(self._prior(), rows, self._noise(rows))
+        return self._core().log_likelihood(self._rows())
+
+    def _core(self) -> GaussianProcess:
+        """The GP at the modules' present hyperparameters, and differentiable in them."""
+        return GaussianProcess(self._prior(), self._noise)
 
     def _prior(self) -> Prior:
         return Prior.of(self.covar_module, self.mean_module, self._ordinary_kriging, self._data.X)
 
     def _noise(self, rows: Rows) -> Tensor:
         value = rows.targets.new_zeros(1) if self._knows_value_noise else self.likelihood.noise
-        return row_noise(rows, value, self.gradient_likelihood.noise)
+        return Noise(value, self.gradient_likelihood.noise)(rows)
 
     def _posterior(self) -> ExactPosterior:
         if self.training:
             self.eval()
         if self._posterior_cache is None:
             data = self._units.observations(self._kept)
-            self._posterior_cache = ExactPosterior.of(self._prior(), self._units, data, self._noise)
+            self._posterior_cache = self._core().posterior(data, self._units)
         return self._posterior_cache
 
     def _check_size(self, rows: int) -> None:

@@ -1,6 +1,6 @@
 """The noise of observations that came without a variance."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -8,10 +8,17 @@ from torch import Tensor
 from botorch_deriv.models.data.observations import Observations, Rows
 
 
-def row_noise(rows: Rows, value: Tensor, gradient: Tensor) -> Tensor:
-    """Each row's known variance, or else the learned `value` (`... x 1`) or `gradient` noise."""
-    learned = rows.functionals.noise(value, gradient)
-    return torch.where(rows.known_noise.isnan(), learned, rows.known_noise)
+@dataclass(frozen=True)
+class Noise:
+    """The learned variances of a value, `... x 1`, and of each partial, `... x d`."""
+
+    value: Tensor
+    gradient: Tensor
+
+    def __call__(self, rows: Rows) -> Tensor:
+        """Each row's known variance, or else the learned one."""
+        learned = rows.functionals.noise(self.value, self.gradient)
+        return torch.where(rows.known_noise.isnan(), learned, rows.known_noise)
 
 
 def mean_value_noise(data: Observations) -> Tensor:

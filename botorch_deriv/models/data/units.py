@@ -29,7 +29,7 @@ class Units:
     y_scale: Tensor
 
     @staticmethod
-    def of(model: Module, like: Tensor) -> "Units":
+    def of(model: Module | None, like: Tensor) -> "Units":
         """Read a model's transforms. `like` gives the dimension, dtype and device."""
         return Units(
             *_input_map(getattr(model, "input_transform", None), like),

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from botorch_deriv.models.posterior.exact import ExactPosterior
 from botorch_deriv.numerics.linalg import smallest_nugget
 from botorch_deriv.numerics.tensors import join
 
@@ -21,13 +20,13 @@ def held_out_scores(model: "DerivGP") -> tuple[Tensor, Tensor]:
 
     A point is left out with its derivatives. At least two points must have values.
     """
-    prior, units = model._prior(), model._units
+    core, units = model._core(), model._units
     data = units.observations(model._kept)
     points = torch.arange(data.X.shape[-2], device=data.X.device)
     valued, errors, variances = points[data.observed()[:, 0]], [], []
     for fold in (valued[first::_FOLDS] for first in range(min(_FOLDS, len(valued)))):
         held, rest = data.at(fold), data.at(points[~torch.isin(points, fold)])
-        mean, variance = ExactPosterior.of(prior, units, rest, model._noise).marginals(held.X)
+        mean, variance = core.posterior(rest).marginals(held.X)
         noise = held.Yvar[..., 0] if model._knows_value_noise else model.likelihood.noise
         errors.append(mean - held.Y[..., 0])
         variances.append(variance.clamp_min(smallest_nugget(variance.dtype)) + noise)

@@ -13,7 +13,7 @@ from botorch_deriv.kernels.functionals import Functionals, covariance
 from botorch_deriv.models.solvers.base import Solver
 from botorch_deriv.models.solvers.radial_values import radial_log_density
 from botorch_deriv.numerics.linalg import gram_cholesky, whiten
-from botorch_deriv.numerics.tensors import broadcast_shape, join
+from botorch_deriv.numerics.tensors import join
 
 
 @dataclass(frozen=True)
@@ -87,14 +87,23 @@ class _LogDensity(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, Tensor, Tensor, None]:
         factor, nugget, rows = ctx.saved_tensors
-        solved = torch.linalg.solve_triangular(factor, rows, upper=False, left=False)
-        batch = broadcast_shape(factor.shape[:-2], solved.shape[:-2])
+        solved = whiten(rows, factor.mT, upper=True)
+        # Outputs that share the factor become more rows of one product, so K⁻¹ is not copied.
+        weighted = _folded(solved * upstream[..., None, None], factor)
         # LAPACK returns columns; the transpose of a symmetric matrix is the same one, in rows.
-        d_gram = torch.cholesky_inverse(factor).mT.expand(batch + factor.shape[-2:]).contiguous()
-        stacked = solved.reshape(-1, *solved.shape[-2:])
-        d_gram.view(-1, *factor.shape[-2:]).baddbmm_(stacked.mT, stacked, beta=-0.5, alpha=0.5)
-        d_gram.mul_(upstream[..., None, None])
+        d_gram = torch.cholesky_inverse(factor).mT.contiguous()
+        d_gram.mul_(upstream.sum_to_size(factor.shape[:-2])[..., None, None])
+        stacked = d_gram.view(-1, *factor.shape[-2:])
+        stacked.baddbmm_(weighted.mT, _folded(solved, factor), beta=-0.5, alpha=0.5)
         diagonal = d_gram.diagonal(dim1=-2, dim2=-1)
         d_noise = diagonal.clone()
         diagonal.mul_(1 + nugget)
         return -upstream.unsqueeze(-1) * solved[..., 0, :], d_gram, d_noise, None
+
+
+def _folded(rows: Tensor, factor: Tensor) -> Tensor:
+    """`... x r x N` rows as `b x R x N`: all those that belong to each of b factors."""
+    batch = (1,) * (rows.dim() - factor.dim()) + factor.shape[:-2]
+    shared = [dim for dim, size in enumerate(batch) if size == 1]
+    last = list(range(len(batch) - len(shared), len(batch)))
+    return rows.movedim(shared, last).reshape(factor.shape[:-2].numel(), -1, rows.shape[-1])
