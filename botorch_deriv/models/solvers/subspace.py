@@ -81,6 +81,8 @@ class SubspaceSolver(Solver):
         is_whole = observed.rows is None and first.directions is None and first.num_derivatives
         if not (is_whole and isinstance(kernel, Radial) and _OVERHEAD * rows < len(observed)):
             return math.inf
+        if torch.is_grad_enabled() and any(sites.X.requires_grad for sites in observed.groups):
+            return math.inf  # The span is held fixed, so there is no gradient in the points.
         partials, precision = _split(noise, *first.X.shape[-2:])[1], _precision(kernel)
         by_point, by_input = _noise_parts(partials, precision)
         is_separable = (by_point * precision + by_input - partials).abs() <= 1e-12 * partials
