@@ -1,8 +1,9 @@
 """Covariances between values and derivatives, read off stock GPyTorch kernels.
 
 `closed_form` turns a GPyTorch kernel into a `ClosedForm`, which differentiates it, and
-`functionals.covariance` applies that to what was observed. To add a kernel, subclass
-`Separable` in a new file, decorate its reader with `register`, and import the file here.
+`functionals.covariance` applies that to what was observed. A kernel that has no reader is
+differentiated by autograd. To give it a quicker form, subclass `Separable` in a new file, decorate
+its reader with `register`, and import the file here.
 """
 
 from botorch_deriv.kernels import (  # noqa: F401 (each registers its kernels)
@@ -10,11 +11,12 @@ from botorch_deriv.kernels import (  # noqa: F401 (each registers its kernels)
     main_effects,
     matern,
     periodic,
+    polynomial,
     rational_quadratic,
     rbf,
     tensor_matern,
 )
-from botorch_deriv.kernels.base import ClosedForm
-from botorch_deriv.kernels.registry import closed_form, require_curvatures, require_derivatives
+from botorch_deriv.kernels.base import ClosedForm, require_curvatures, require_derivatives
+from botorch_deriv.kernels.registry import closed_form
 
 __all__ = ["ClosedForm", "closed_form", "require_curvatures", "require_derivatives"]

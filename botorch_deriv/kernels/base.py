@@ -1,30 +1,24 @@
 """The interface between kernels and everything that differentiates them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from itertools import islice
+from dataclasses import replace
+from typing import Self
 
 import torch
+from botorch.exceptions import UnsupportedError
 from torch import Tensor
-from torch.distributions import Gamma
 
-from botorch_deriv.kernels.jet import Jet
-from botorch_deriv.numerics.distances import decay
-from botorch_deriv.numerics.tensors import map_tensors
+from botorch_deriv.kernels.sites import Sites
+from botorch_deriv.numerics.tensors import broadcast_shape, map_tensors
 
 
 class ClosedForm(ABC):
-    """A stationary kernel `k(τ)`, `τ = x − x'`, holding its hyperparameters as plain tensors.
-
-    Lags are `... x d x n x m`: with the short axis outside, tensor operations run along the
-    long ones. Hyperparameters are `... x d x 1 x 1` or `... x 1 x 1 x 1`, to match.
-    """
+    """A kernel `k(x, x')` that holds its hyperparameters as plain tensors, and has derivatives."""
 
     @property
-    @abstractmethod
     def smoothness(self) -> float:
         """How many derivatives the process has."""
+        return torch.inf
 
     @property
     @abstractmethod
@@ -32,162 +26,87 @@ class ClosedForm(ABC):
         """The hyperparameters' batch shape."""
 
     @abstractmethod
-    def jet(self, lag: Tensor, order: int) -> Jet:
-        """k and its derivatives up to `order`, which is 0, 1 or 2."""
-
-    @abstractmethod
-    def weighted_jet(self, lag: Tensor, weight: Tensor, slope: Tensor, order: int) -> Jet:
-        """The jet of `weight · k − slope · ∇k`, which is one centre's term in a kernel expansion.
-
-        Callers must symmetrise its Hessian, of which only the symmetric part is correct.
-        """
-
-    @abstractmethod
-    def derivative_variances(self) -> tuple[Tensor, Tensor]:
-        """The prior variances of each `∂_i f` and of each `∂²_ii f`, both `... x d x 1 x 1`."""
-
-    @abstractmethod
-    def frequencies(self, count: int) -> Tensor:
-        """`... x d x 1 x count` random ω, with `k(τ) = k(0) E[cos(ω · τ)]`."""
-
-    @property
-    @abstractmethod
-    def variance(self) -> Tensor:
-        """`k(0)`, as `... x 1 x 1 x 1`."""
+    def table(self, left: Sites, right: Sites) -> Tensor:
+        """The covariances of the sites' values and derivatives, as laid out in `tables`."""
 
     @abstractmethod
     def scaled(self, factor: Tensor) -> "ClosedForm":
-        """`factor * k`."""
+        """`factor * k`, for a `... x 1 x 1 x 1` factor."""
 
     def between(self, left: Tensor, right: Tensor) -> Tensor:
         """`... x n x m` values of k, for `... x n x d` and `... x m x d` points."""
-        return self.jet(lags(left, right), 0).value.squeeze(-3)
+        return self.table(Sites(left), Sites(right))[..., 0, :, 0, :]
+
+    def variance_at(self, X: Tensor) -> Tensor:
+        """`k(x, x)` at `... x n x d` points, as a tensor that broadcasts to `... x n`."""
+        return self.variances_at(Sites(X))[..., 0, :]
+
+    def variances_at(self, sites: Sites) -> Tensor:
+        """The `... x (1 + k) x n` variances of the sites' values and partials."""
+        missing = len(self.batch_shape) + 2 - sites.X.dim()
+        each = replace(sites, X=sites.X[(None,) * missing].movedim(-2, 0).unsqueeze(-2))
+        return self.table(each, each)[..., 0, :, 0].diagonal(dim1=-2, dim2=-1).movedim(0, -1)
+
+    def of_members(self, index: Tensor) -> Self:
+        """The kernels at these places along the first batch dimension."""
+        return map_tensors(lambda part: part[index], self)
 
     def value_cost(self, m: int, d: int) -> int:
         """Roughly how many tensor elements `between` needs for one point against m others."""
         return m * (5 * d + 3)
 
+    def pair_cost(self, d: int, entries: int) -> int:
+        """Roughly how many `table` needs for a pair of points that has so many covariances."""
+        return 5 * d + 3 * entries
+
+    @torch.inference_mode(False)
+    @torch.enable_grad()
     def expand(
         self, X: Tensor, centres: Tensor, weights: Tensor, slopes: Tensor | None, order: int
     ) -> tuple[Tensor, ...]:
-        """The kernel terms of `Expansion.at`. A family may override this with a faster way."""
-        kernel = map_tensors(lambda part: part[..., None, None, :, :, :], self)
-        lag = (X.unsqueeze(-1) - centres.mT.contiguous()[..., None, None, :, :]).unsqueeze(-2)
-        weights = weights[..., None, None, None, :]
-        if slopes is None:
-            jet = kernel.jet(lag, order)
-        else:
-            jet = kernel.weighted_jet(lag, weights, slopes[..., None, :, None, :], order)
+        """The kernel terms of `Expansion.at`, from the tables. A family may have a faster way."""
+        batch = broadcast_shape(self.batch_shape, X.shape[:-3], centres.shape[:-2])
+        shape = broadcast_shape((*batch, X.shape[-3]), weights.shape[:-1])
 
-        def total(terms: Tensor) -> Tensor:
-            return (terms * weights if slopes is None else terms).sum((-2, -1))
+        def functions_first(table: Tensor) -> Tensor:
+            return table.detach().expand(shape + table.shape[-2:]).movedim(-3, 0).clone()
 
-        value = total(jet.value).squeeze(-1)
-        if jet.gradient is None:
-            return (value,)
-        if jet.diagonal is None:
-            return value, total(jet.gradient)
-        hessian = total(jet.diagonal).diag_embed()
-        for u, v in jet.outers:
-            hessian = hessian + (u * weights if slopes is None else u)[..., 0, :] @ v[..., 0, :].mT
-        return value, total(jet.gradient), 0.5 * (hessian + hessian.mT)
+        points, right = functions_first(X).requires_grad_(order > 1), Sites(centres.clone())
+        if slopes is not None:
+            right = Sites(right.X, 1, functions_first(slopes.mT).unsqueeze(-2))
+        table = self.table(Sites(points, X.shape[-1] if order else 0), right)
+        weights = functions_first(weights.unsqueeze(-2)).unsqueeze(-2)
+        sums = (table[..., 0, :] * weights).sum(-1) + table[..., 1:, :].sum((-2, -1))
+        results = [sums[..., 0, :], sums[..., 1:, :].mT][: 1 + order]
+        if order > 1:
+            rows = [gradient(each, points, create_graph=False) for each in results[1].unbind(-1)]
+            # A fidelity kernel has no second derivative at the end of its range.
+            results.append(torch.stack(rows, -2).nan_to_num(0.0, 0.0, 0.0))
+        return tuple(each.detach().movedim(0, len(shape) - 1) for each in results)
 
 
-@dataclass(frozen=True)
-class Separable(ClosedForm):
-    """`k(τ) = amplitude · ψ(Σ_i s_i(τ_i))`, the shape of every stock family.
-
-    A family yields the successive derivatives of two scalar functions, ψ and `s_i`, and the
-    chain rule here does the rest, with one exponential for each pair of points. Each
-    derivative is computed only if it is asked for.
-
-    Attributes:
-        rate: The inverse length of each input. It is zero outside `active_dims`.
-    """
-
-    rate: Tensor
-    amplitude: Tensor
-
-    @abstractmethod
-    def inner(self, lag: Tensor) -> Iterator[Tensor]:
-        """`s_i` and its derivatives, each broadcastable to the lags' shape.
-
-        There are three, and a fourth if the process has two derivatives.
-        """
-
-    @abstractmethod
-    def outer(self, total: Tensor) -> Iterator[Tensor]:
-        """ψ and its first three derivatives at `total = Σ_i s_i`, each times the amplitude."""
-
-    @property
-    def smoothness(self) -> float:
-        return torch.inf
-
-    @property
-    def batch_shape(self) -> torch.Size:
-        return self.amplitude.shape[:-3]
-
-    def jet(self, lag: Tensor, order: int) -> Jet:
-        inner = self.inner(lag)
-        outer = self.outer(next(inner).sum(-3, keepdim=True))
-        value = next(outer)
-        if order == 0:
-            return Jet(value)
-        s1, psi1 = next(inner), next(outer)
-        if order == 1:
-            return Jet(value, psi1 * s1)
-        s2, psi2 = next(inner), next(outer)
-        return Jet(value, psi1 * s1, psi1 * s2, ((psi2 * s1, s1),))
-
-    def weighted_jet(self, lag: Tensor, weight: Tensor, slope: Tensor, order: int) -> Jet:
-        inner = self.inner(lag)
-        outer = self.outer(next(inner).sum(-3, keepdim=True))
-        s1, psi0, psi1 = next(inner), next(outer), next(outer)
-        along = (slope * s1).sum(-3, keepdim=True)
-        value = weight * psi0 - along * psi1
-        if order == 0:
-            return Jet(value)
-        s2, psi2 = next(inner), next(outer)
-        first, bend = weight * psi1 - along * psi2, slope * s2
-        gradient = (first * s1).addcmul_(psi1, bend, value=-1)
-        if order == 1:
-            return Jet(value, gradient)
-        s3, second = next(inner), weight * psi2 - along * next(outer)
-        diagonal = (first * s2).addcmul_(psi1, slope * s3, value=-1)
-        return Jet(value, gradient, diagonal, (((second * s1).addcmul_(psi2, bend, value=-2), s1),))
-
-    def derivative_variances(self) -> tuple[Tensor, Tensor]:
-        _, _, s2, _, s4 = self.inner(torch.zeros_like(self.rate))
-        _, psi1, psi2 = islice(self.outer(torch.zeros_like(self.amplitude)), 3)
-        return -psi1 * s2, psi1 * s4 + 3 * psi2 * s2.square()
-
-    @property
-    def variance(self) -> Tensor:
-        return self.amplitude
-
-    def _normals(self, count: int) -> Tensor:
-        """`... x d x 1 x count` standard normal draws."""
-        return self.rate.new_empty(*self.batch_shape, *self.rate.shape[-3:-1], count).normal_()
-
-    def scaled(self, factor: Tensor) -> "Separable":
-        return replace(self, amplitude=self.amplitude * factor)
+def gradient(values: Tensor, points: Tensor, create_graph: bool) -> Tensor:
+    """Each value's gradient in its own point. It is zero where autograd sees no dependence."""
+    if not values.requires_grad:
+        return torch.zeros_like(points)
+    return torch.autograd.grad(
+        values.sum(), points, retain_graph=True, create_graph=create_graph, materialize_grads=True
+    )[0]
 
 
-class Factorised(Separable):
-    """A product over inputs, `Π_i exp(−s_i)`."""
-
-    def outer(self, total: Tensor) -> Iterator[Tensor]:
-        value = self.amplitude * decay(total)
-        while True:
-            yield value
-            value = -value
-
-
-def lags(left: Tensor, right: Tensor) -> Tensor:
-    """The differences `x − x'` as `... x d x n x m`, for `... x n x d` and `... x m x d` points."""
-    return left.mT.unsqueeze(-1) - right.mT.contiguous().unsqueeze(-2)
+def require_derivatives(kernel: ClosedForm) -> None:
+    """Refuse a kernel whose sample paths have no gradient."""
+    if kernel.smoothness < 1:
+        raise UnsupportedError(
+            "covar_module: a MaternKernel or TensorMaternKernel with nu=0.5 has no derivatives. "
+            "Use nu=1.5 or nu=2.5 on the inputs whose derivatives are observed or asked for."
+        )
 
 
-def gamma_draws(shape: Tensor) -> Tensor:
-    """A draw from the gamma distribution of unit scale, for each shape parameter."""
-    return Gamma(shape, torch.ones_like(shape), validate_args=False).sample()
+def require_curvatures(kernel: ClosedForm) -> None:
+    """Refuse a kernel whose sample paths have no Hessian."""
+    if kernel.smoothness < 2:
+        raise UnsupportedError(
+            f"covar_module: a MaternKernel or TensorMaternKernel with nu={kernel.smoothness + 0.5} "
+            "has no second derivatives. Use nu=2.5, or an RBFKernel."
+        )

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from botorch_deriv.kernels.base import ClosedForm
 from botorch_deriv.kernels.functionals import Functionals, Sites
+from botorch_deriv.kernels.stationary import StationaryKernel
 from botorch_deriv.numerics.linalg import inner
 from botorch_deriv.numerics.tensors import join
 
@@ -28,7 +28,7 @@ class FourierFeatures:
     b: Tensor
 
     @staticmethod
-    def draw(kernel: ClosedForm, shape: torch.Size, count: int) -> "FourierFeatures":
+    def draw(kernel: StationaryKernel, shape: torch.Size, count: int) -> "FourierFeatures":
         """A batch of functions, whose `shape` ends in the kernel's, on `count` frequencies."""
         frequencies = kernel.frequencies(count).squeeze(-2)
         std = (kernel.variance[..., 0, 0] / count).sqrt()

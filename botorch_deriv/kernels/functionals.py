@@ -1,43 +1,17 @@
 """Values and derivatives at points, and their prior covariances."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from botorch_deriv.kernels.base import ClosedForm, lags
-from botorch_deriv.kernels.block_gram import block_gram
+from botorch_deriv.kernels.base import ClosedForm
+from botorch_deriv.kernels.sites import Sites
+from botorch_deriv.kernels.stationary import StationaryKernel, lags
 from botorch_deriv.numerics.chunks import map_slices
 from botorch_deriv.numerics.tensors import broadcast_shape, join
-
-
-@dataclass(frozen=True, slots=True)
-class Sites:
-    """Points that each carry a value and the same number of derivatives.
-
-    Rows run over the points first: n values, then n first derivatives, and so on.
-
-    Attributes:
-        X: `... x n x d`.
-        num_derivatives: k, which may be 0.
-        directions: `... x n x k x d`, or None for the d partials.
-    """
-
-    X: Tensor
-    num_derivatives: int = 0
-    directions: Tensor | None = None
-
-    @property
-    def batch_shape(self) -> torch.Size:
-        if self.directions is None:
-            return self.X.shape[:-2]
-        return broadcast_shape(self.X.shape[:-2], self.directions.shape[:-3])
-
-    def points(self, part: slice) -> "Sites":
-        directions = None if self.directions is None else self.directions[..., part, :, :]
-        return replace(self, X=self.X[..., part, :], directions=directions)
 
 
 @dataclass(frozen=True, slots=True)
@@ -103,12 +77,12 @@ def covariance(kernel: ClosedForm, left: Functionals, right: Functionals) -> Ten
     return right.select(left.select(join(blocks, -2), -2))
 
 
-def curvature_covariance(kernel: ClosedForm, x: Tensor, right: Functionals) -> Tensor:
+def curvature_covariance(kernel: StationaryKernel, x: Tensor, right: Functionals) -> Tensor:
     """The `... x (2d + 1) x N` covariance of `(∇f, f, diag ∇²f)` at one point with `right`."""
     return right.select(join([_curvature_block(kernel, x, sites) for sites in right.groups], -1))
 
 
-def _curvature_block(kernel: ClosedForm, x: Tensor, sites: Sites) -> Tensor:
+def _curvature_block(kernel: StationaryKernel, x: Tensor, sites: Sites) -> Tensor:
     lag = lags(x, sites.X)
     if sites.num_derivatives:
         # The lags' free axis takes a site's 1 + k functionals, as a weight and a slope each.
@@ -132,7 +106,7 @@ def point_cost(kernel: ClosedForm, num_derivatives: int, *right: Sites) -> int:
 
     def against(sites: Sites) -> int:
         (m, d), entries = sites.X.shape[-2:], (1 + num_derivatives) * (1 + sites.num_derivatives)
-        return kernel.value_cost(m, d) if entries == 1 else m * (5 * d + 3 * entries)
+        return kernel.value_cost(m, d) if entries == 1 else m * kernel.pair_cost(d, entries)
 
     return sum(map(against, right))
 
@@ -140,44 +114,5 @@ def point_cost(kernel: ClosedForm, num_derivatives: int, *right: Sites) -> int:
 def _block(kernel: ClosedForm, left: Sites, right: Sites) -> Tensor:
     batch = broadcast_shape(kernel.batch_shape, left.batch_shape, right.batch_shape)
     n, cost = left.X.shape[-2], batch.numel() * point_cost(kernel, left.num_derivatives, right)
-    parts = map_slices(lambda part: _table(kernel, left.points(part), right), n, cost, left.X)
+    parts = map_slices(lambda part: kernel.table(left.points(part), right), n, cost, left.X)
     return join(parts, -3, event_dims=4).flatten(-2).flatten(-3, -2)
-
-
-def _table(kernel: ClosedForm, left: Sites, right: Sites) -> Tensor:
-    """`[[k, −bᵀ∇k], [aᵀ∇k, −aᵀ∇²k b]]` for directions a and b, as `... x 1+k x n x 1+l x m`."""
-    order = (left.num_derivatives > 0) + (right.num_derivatives > 0)
-    if not order:
-        return kernel.between(left.X, right.X)[..., None, :, None, :]
-    jet = kernel.jet(lags(left.X, right.X), order)
-    assert jet.gradient is not None
-
-    def along_left(vectors: Tensor) -> Tensor:
-        if left.directions is not None:
-            vectors = torch.einsum("...nkd,...dnm->...knm", left.directions, vectors)
-        return vectors.unsqueeze(-2)
-
-    def along_right(vectors: Tensor) -> Tensor:
-        if right.directions is not None:
-            vectors = torch.einsum("...mld,...dnm->...lnm", right.directions, vectors)
-        return vectors.transpose(-3, -2).unsqueeze(-4)
-
-    value = jet.value.unsqueeze(-2)
-    if not left.num_derivatives:
-        return join([value, along_right(-jet.gradient)], -2, event_dims=4)
-    if jet.diagonal is None:
-        return join([value, along_left(jet.gradient)], -4, event_dims=4)
-    edges = value, along_left(jet.gradient), along_right(-jet.gradient)
-    outers = [(along_left(-u), along_right(v)) for u, v in jet.outers]
-    if left.directions is None and right.directions is None:
-        return block_gram(*edges, outers, jet.diagonal)
-    bent = _between_directions(jet.diagonal, left.directions, right.directions)
-    return block_gram(*edges, [*outers, (bent, bent.new_full((), -1.0))], None)
-
-
-def _between_directions(diagonal: Tensor, left: Tensor | None, right: Tensor | None) -> Tensor:
-    """`aᵀ diag(diagonal) b`, where None stands for the unit vectors."""
-    if left is None:
-        return torch.einsum("...dnm,...mld->...dnlm", diagonal, right)
-    weighted = torch.einsum("...nkd,...dnm->...kndm", left, diagonal)
-    return weighted if right is None else torch.einsum("...kndm,...mld->...knlm", weighted, right)

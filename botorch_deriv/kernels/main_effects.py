@@ -10,10 +10,10 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from botorch_deriv.kernels.base import ClosedForm, lags
 from botorch_deriv.kernels.jet import Jet
 from botorch_deriv.kernels.matern import Matern
 from botorch_deriv.kernels.registry import Inputs, register, unit_amplitude
+from botorch_deriv.kernels.stationary import StationaryKernel, lags
 from botorch_deriv.numerics.distances import decay
 
 
@@ -32,7 +32,7 @@ class _MainEffectsKernel(Kernel):
 
 
 @dataclass(frozen=True)
-class MainEffects(ClosedForm):
+class MainEffects(StationaryKernel):
     """`Σ_i term(τ_i)`, for a Matérn 5/2 term. Its Hessian is diagonal."""
 
     term: Matern

@@ -8,9 +8,9 @@ import torch
 from gpytorch.kernels import MaternKernel
 from torch import Tensor
 
-from botorch_deriv.kernels.base import gamma_draws
 from botorch_deriv.kernels.radial import Radial
 from botorch_deriv.kernels.registry import Inputs, register, unit_amplitude
+from botorch_deriv.kernels.stationary import gamma_draws
 from botorch_deriv.numerics.distances import decay
 
 

@@ -8,8 +8,8 @@ import torch
 from gpytorch.kernels import PeriodicKernel
 from torch import Tensor
 
-from botorch_deriv.kernels.base import Factorised
 from botorch_deriv.kernels.registry import Inputs, register, unit_amplitude
+from botorch_deriv.kernels.stationary import Factorised
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from itertools import islice
 import torch
 from torch import Tensor
 
-from botorch_deriv.kernels.base import Separable
+from botorch_deriv.kernels.stationary import Separable
 from botorch_deriv.numerics.distances import half_squared_distances
 
 _MANY_POINTS = 24  # With fewer, the number of operations matters more than their size.

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from gpytorch.kernels import RQKernel
 from torch import Tensor
 
-from botorch_deriv.kernels.base import gamma_draws
 from botorch_deriv.kernels.radial import Radial
 from botorch_deriv.kernels.registry import Inputs, register, unit_amplitude
+from botorch_deriv.kernels.stationary import gamma_draws
 from botorch_deriv.numerics.distances import decay
 
 

@@ -4,9 +4,9 @@ import torch
 from gpytorch.kernels import RBFKernel
 from torch import Tensor
 
-from botorch_deriv.kernels.base import Factorised
 from botorch_deriv.kernels.radial import Radial, symmetrised
 from botorch_deriv.kernels.registry import Inputs, register, unit_amplitude
+from botorch_deriv.kernels.stationary import Factorised
 from botorch_deriv.numerics.distances import decay, gaussian_kernel
 
 

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
-from botorch.exceptions import UnsupportedError
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from botorch_deriv.kernels.autodiff import Autodiff
 from botorch_deriv.kernels.base import ClosedForm
 
 
@@ -51,13 +51,14 @@ def unit_amplitude(parameter: Tensor) -> Tensor:
 
 
 Reader = Callable[[Any, Inputs], ClosedForm]
+_Reader = TypeVar("_Reader", bound=Reader)
 _READERS: dict[type, Reader] = {}
 
 
-def register(kernel_class: type) -> Callable[[Reader], Reader]:
-    """Decorate the reader of exactly this class. Subclasses may differ, so are not covered."""
+def register(kernel_class: type) -> Callable[[_Reader], _Reader]:
+    """Decorate the reader of exactly this class. Subclasses may differ, so are left to autograd."""
 
-    def decorate(reader: Reader) -> Reader:
+    def decorate(reader: _Reader) -> _Reader:
         _READERS[kernel_class] = reader
         return reader
 
@@ -67,12 +68,7 @@ def register(kernel_class: type) -> Callable[[Reader], Reader]:
 def read(kernel: Kernel, inputs: Inputs) -> ClosedForm:
     """The closed form of `kernel.forward` on `inputs`, differentiable in the hyperparameters."""
     if type(kernel) not in _READERS:
-        names = sorted(known.__name__ for known in _READERS)
-        supported = ", ".join(name for name in names if not name.startswith("_"))
-        raise UnsupportedError(
-            f"covar_module: the derivatives of {type(kernel).__name__} are not known. "
-            f"Use these classes themselves, not subclasses: {supported}."
-        )
+        return Autodiff.of(kernel, inputs.active)
     return _READERS[type(kernel)](kernel, inputs)
 
 
@@ -80,21 +76,3 @@ def closed_form(kernel: Kernel, d: int) -> ClosedForm:
     """The closed form of a GPyTorch kernel on `d` inputs."""
     inputs = Inputs(d, range(d))
     return read(kernel, inputs.seen_by(kernel) if isinstance(kernel, Kernel) else inputs)
-
-
-def require_derivatives(kernel: ClosedForm) -> None:
-    """Refuse a kernel whose sample paths have no gradient."""
-    if kernel.smoothness < 1:
-        raise UnsupportedError(
-            "covar_module: a MaternKernel or TensorMaternKernel with nu=0.5 has no derivatives. "
-            "Use nu=1.5 or nu=2.5."
-        )
-
-
-def require_curvatures(kernel: ClosedForm) -> None:
-    """Refuse a kernel whose sample paths have no Hessian."""
-    if kernel.smoothness < 2:
-        raise UnsupportedError(
-            f"covar_module: a MaternKernel or TensorMaternKernel with nu={kernel.smoothness + 0.5} "
-            "has no second derivatives. Use nu=2.5, or an RBFKernel."
-        )

@@ -34,7 +34,7 @@ def tabulated(expansion: Expansion) -> Smooth:
 def point_cost(kernel: ClosedForm, centres: int, d: int, has_slopes: bool) -> int:
     """Roughly how many tensor elements `tabulated` needs for each point."""
     if not isinstance(kernel, Radial):
-        return 8 * d * centres + 3 * d * d
+        return 2 * kernel.pair_cost(d, 1 + has_slopes) * centres + 3 * d * d
     tables = 3 if isinstance(kernel, SquaredExponential) else 10
     return (tables + 3 * d * has_slopes) * centres + 3 * d * d
 

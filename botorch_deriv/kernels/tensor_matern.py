@@ -9,8 +9,8 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from botorch_deriv.kernels.base import Factorised, gamma_draws
 from botorch_deriv.kernels.registry import Inputs, register, unit_amplitude
+from botorch_deriv.kernels.stationary import Factorised, gamma_draws
 
 
 class TensorMaternKernel(Kernel):

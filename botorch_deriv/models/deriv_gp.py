@@ -21,7 +21,6 @@ from gpytorch.mlls import ExactMarginalLogLikelihood, MarginalLogLikelihood
 from torch import Tensor
 from torch.nn import Module
 
-from botorch_deriv.kernels import require_derivatives
 from botorch_deriv.models.core import GaussianProcess
 from botorch_deriv.models.data.neighbourhoods import neighbourhoods
 from botorch_deriv.models.data.noise import Noise, as_noisy_as, with_idle_noise
@@ -31,6 +30,7 @@ from botorch_deriv.models.data.units import trained_transforms
 from botorch_deriv.models.data.validation import (
     MAX_ROWS,
     MAX_WIDE_ROWS,
+    check_kernel,
     check_size,
     checked_observations,
 )
@@ -398,9 +398,7 @@ class DerivGP(RawDataGP, FantasizeMixin):
             solver_for(self._prior().kernel, rows.functionals, self._noise(rows))
 
     def _check_modules(self, data: Observations) -> None:
-        kernel = self._prior().kernel
-        if data.observed()[:, 1:].any():
-            require_derivatives(kernel)
+        check_kernel(self._prior().kernel, self._units.observations(data))
 
 
 def _check_outputs(name: str, indices: list[int]) -> None:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from botorch_deriv.kernels import ClosedForm, closed_form
 from botorch_deriv.kernels.functionals import Functionals
+from botorch_deriv.numerics.tensors import map_tensors
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,11 @@ class Prior:
                 "Use ZeroMean, ConstantMean or LinearMean themselves, not subclasses."
             )
         return Prior(closed_form(covar_module, d), constant, slope, ordinary)
+
+    def of_members(self, index: Tensor) -> "Prior":
+        """The priors at these places along the first batch dimension."""
+        mean = map_tensors(lambda t: t[index] if t.dim() > 1 else t, (self.constant, self.slope))
+        return Prior(self.kernel.of_members(index), *mean, self.ordinary)
 
     def mean(self, functionals: Functionals) -> Tensor:
         """The `... x N` prior mean of the functionals."""

@@ -10,11 +10,6 @@ from tests.examples import fitted, rand, shaken, wave
 from tests.oracles import dense_gp
 
 
-class Warped(kernels.RBFKernel):
-    def forward(self, x1, x2, **params):
-        return super().forward(x1.square(), x2.square(), **params)
-
-
 class Bowl(means.ConstantMean):
     def forward(self, x):
         return x.square().sum(-1)
@@ -23,10 +18,8 @@ class Bowl(means.ConstantMean):
 @pytest.mark.parametrize(
     ("name", "modules"),
     [
-        ("Warped", {"covar_module": Warped()}),
-        ("Warped", {"covar_module": kernels.ScaleKernel(kernels.RBFKernel() + Warped())}),
         ("RBFKernelGrad", {"covar_module": kernels.RBFKernelGrad()}),
-        ("LinearKernel", {"covar_module": kernels.LinearKernel()}),
+        ("on a grid", {"covar_module": kernels.GridInterpolationKernel(kernels.RBFKernel(), 9, 2)}),
         ("Bowl", {"mean_module": Bowl()}),
         ("nu=0.5", {"covar_module": kernels.MaternKernel(0.5)}),
         ("nu=0.5", {"covar_module": kernels.RBFKernel() * TensorMaternKernel(0.5)}),

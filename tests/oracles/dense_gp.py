@@ -1,5 +1,7 @@
 """A GP from its definition: finite differences of a scalar kernel, in 100-digit arithmetic."""
 
+from functools import partial, reduce
+
 import mpmath
 import numpy as np
 import torch
@@ -9,20 +11,63 @@ DIGITS, STEP = 100, "1e-18"
 
 
 def scalar_kernel(module, top=True):
-    """A GPyTorch kernel as a function of one lag, a list of mpmath numbers."""
+    """A GPyTorch kernel as a function of two points, each a list of mpmath numbers."""
     name = type(module).__name__
     if name == "ScaleKernel":
         base, scale = scalar_kernel(module.base_kernel, top=False), module.outputscale.item()
-        kernel = lambda lag: scale * base(lag)  # noqa: E731
+        kernel = lambda x, y: scale * base(x, y)  # noqa: E731
     elif name in ("AdditiveKernel", "ProductKernel"):
         parts = [scalar_kernel(part) for part in module.kernels]
         combine = mpmath.fsum if name == "AdditiveKernel" else mpmath.fprod
-        kernel = lambda lag: combine(part(lag) for part in parts)  # noqa: E731
+        kernel = lambda x, y: combine(part(x, y) for part in parts)  # noqa: E731
+    elif name in _NOT_STATIONARY:
+        kernel = partial(_NOT_STATIONARY[name], module)
     else:
-        kernel = _family(name, module)
+        of_lag = _family(name.removeprefix("Own"), module)
+        kernel = lambda x, y: of_lag([s - t for s, t in zip(x, y, strict=True)])  # noqa: E731
     if module.active_dims is None or not top:
         return kernel
-    return lambda lag: kernel([lag[i] for i in module.active_dims.tolist()])
+    dims = module.active_dims.tolist()
+    return lambda x, y: kernel([x[i] for i in dims], [y[i] for i in dims])
+
+
+def _linear(module, x, y):
+    weights = module.variance.expand(1, len(x))[0].tolist()
+    return sum(w * s * t for w, s, t in zip(weights, x, y, strict=True))
+
+
+def _categorical(module, x, y):
+    lengths = module.lengthscale.expand(1, len(x))[0].tolist()
+    return mpmath.exp(
+        -sum((s != t) / mpf(e) for s, t, e in zip(x, y, lengths, strict=True)) / len(x)
+    )
+
+
+def _index(module, x, y):
+    (i, j), factor = (int(x[0]), int(y[0])), module.covar_factor
+    return mpf((factor[i] @ factor[j] + (i == j) * module.var[i]).item())
+
+
+def _truncated(module, x, y):
+    """For one fidelity, which is the last input."""
+    parts = module.covar_module_unbiased, module.covar_module_biased
+    plain, bias = (scalar_kernel(part)(x[:-1], y[:-1]) for part in parts)
+    return plain + (1 - x[-1]) * (1 - y[-1]) * (1 + x[-1] * y[-1]) ** module.power.item() * bias
+
+
+_NOT_STATIONARY = {
+    "LinearKernel": _linear,
+    "PolynomialKernel": lambda k, x, y: (k.offset.item() + mpmath.fdot(x, y)) ** k.power,
+    "CategoricalKernel": _categorical,
+    "IndexKernel": _index,
+    "DownsamplingKernel": lambda k, x, y: (
+        k.offset.item() + ((1 - x[0]) * (1 - y[0])) ** (1 + mpf(k.power.item()))
+    ),
+    "ExponentialDecayKernel": lambda k, x, y: (
+        k.offset.item() + (1 + (x[0] + y[0]) / k.lengthscale.item()) ** -k.power.item()
+    ),
+    "LinearTruncatedFidelityKernel": _truncated,
+}
 
 
 def _family(name, module):
@@ -51,6 +96,29 @@ def _family(name, module):
         return mpmath.exp(-square / 2) if name == "RBFKernel" else matern(mpmath.sqrt(square))
 
     return kernel
+
+
+def scalar_transform(module):
+    """A BoTorch input transform as a function of one point, a list of mpmath numbers."""
+    name = type(module).__name__
+    if module is None or name == "ChainedInputTransform":
+        stages = [scalar_transform(each) for each in (module.values() if module else ())]
+        return lambda x: reduce(lambda point, stage: stage(point), stages, x)
+    before = scalar_transform(module._normalize if name == "Warp" else None)
+
+    def of_input(j, t):
+        if name == "Log10":
+            return mpmath.log10(t)
+        if name == "Warp":
+            t = t * (1 - 2 * mpf(module._eps)) + module._eps
+            return 1 - (1 - t ** module.concentration1[j].item()) ** module.concentration0[j].item()
+        return (t - module.offset.flatten()[j].item()) / module.coefficient.flatten()[j].item()
+
+    def transform(x):
+        dims = module.indices.tolist() if hasattr(module, "indices") else range(len(x))
+        return [of_input(dims.index(i), t) if i in dims else t for i, t in enumerate(before(x))]
+
+    return transform
 
 
 def values(X):
@@ -88,8 +156,7 @@ def gram(kernel, left, right):
         left, right = [_stencil(row) for row in left], [_stencil(row) for row in right]
 
         def entry(a, b):
-            pairs = ((v * w, zip(x, y, strict=True)) for v, x in a for w, y in b)
-            return float(sum(weight * kernel([s - t for s, t in lag]) for weight, lag in pairs))
+            return float(sum(v * w * kernel(x, y) for v, x in a for w, y in b))
 
         return np.array([[entry(a, b) for b in right] for a in left])
 
@@ -106,11 +173,8 @@ class DenseGP:
     """
 
     def __init__(self, model, rows, targets, noise, ordinary=False):
-        d = len(rows[0][0])
-        low, width, shift, spread = [0.0] * d, [1.0] * d, 0.0, 1.0
-        if hasattr(model, "input_transform"):
-            low = model.input_transform.offset.flatten().tolist()
-            width = model.input_transform.coefficient.flatten().tolist()
+        d, inputs = len(rows[0][0]), scalar_transform(getattr(model, "input_transform", None))
+        shift, spread = 0.0, 1.0
         if hasattr(model, "outcome_transform"):
             shift, spread = (
                 model.outcome_transform.means.item(),
@@ -122,10 +186,9 @@ class DenseGP:
         slope = mean.weights.flatten().tolist() if hasattr(mean, "weights") else [0.0] * d
 
         def prior_mean(x):
-            terms = zip(slope, x, low, width, strict=True)
-            return shift + spread * (mpf(level) + sum(s * (t - a) / w for s, t, a, w in terms))
+            return shift + spread * (mpf(level) + mpmath.fdot(slope, inputs(x)))
 
-        self.kernel = lambda lag: spread**2 * unit([t / w for t, w in zip(lag, width, strict=True)])
+        self.kernel = lambda x, y: spread**2 * unit(inputs(x), inputs(y))
         self.prior_mean, self.ordinary = prior_mean, ordinary
         targets, noise = (np.asarray(table.cpu()).flatten() for table in (targets, noise))
         kept = ~np.isnan(targets)

@@ -26,7 +26,7 @@ def variance_limit(posterior: ExactPosterior, confidence: float) -> Tensor:
             f"confidence is {confidence!r}. Give the largest posterior standard deviation that "
             "an answer may have, in the outcome's units, or None."
         )
-    prior = posterior.prior.kernel.variance[..., 0, 0]
+    prior = posterior.prior_variance()
     limit = (float(confidence) / posterior.units.y_scale[0]).square()
     return (limit + 4 * smallest_nugget(prior.dtype) * prior).minimum(1e3 * prior)
 

@@ -63,7 +63,7 @@ class FantasyTree:
     def forecast(self, U: Tensor) -> Forecast:
         """The forecast at `... x 1 x P x d` points, or `... x M x P x d`."""
         prediction = self.posterior.predict(Functionals.values(U))
-        variance = prediction.variance(self._prior_variance)
+        variance = prediction.variance(self.posterior.prior.kernel.variance_at(U))
         return self.revised(Forecast(U, prediction, self.sign * prediction.mean, variance))
 
     def revised(self, forecast: Forecast) -> Forecast:
@@ -90,8 +90,9 @@ class FantasyTree:
     def std(self, forecast: Forecast) -> Tensor:
         """The standard deviation of an outcome at each point."""
         # The members' nuggets differ, and an outcome must not tell them apart by that.
-        typical = self.posterior.members.mean(self._prior_variance, 1)
-        floor = smallest_nugget(typical.dtype) * (self._prior_variance + _SHARED_NUGGETS * typical)
+        prior = self.posterior.prior_variance()
+        typical = self.posterior.members.mean(prior, 1)
+        floor = smallest_nugget(typical.dtype) * (prior + _SHARED_NUGGETS * typical)
         return (forecast.variance.relu() + self.noise + floor).sqrt()
 
     def after(self, point: Forecast, count: int) -> tuple["FantasyTree", Tensor]:
@@ -115,7 +116,3 @@ class FantasyTree:
     def log_mean(self, logs: Tensor) -> Tensor:
         """`... x P`: the logarithm of the members' weighted mean."""
         return (logs + self.log_weights).logsumexp(-2)
-
-    @property
-    def _prior_variance(self) -> Tensor:
-        return self.posterior.prior.kernel.variance[..., 0, 0]

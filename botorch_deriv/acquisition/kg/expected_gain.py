@@ -14,6 +14,7 @@ from botorch_deriv.acquisition.kg.mean_maxima import MeanMaxima
 from botorch_deriv.kernels.expansion import Expansion
 from botorch_deriv.kernels.functionals import Functionals, Sites, covariance
 from botorch_deriv.kernels.rbf import SquaredExponential
+from botorch_deriv.kernels.stationary import StationaryKernel
 from botorch_deriv.numerics.chunks import slices
 from botorch_deriv.numerics.improvement.univariate import log_improvement_and_slopes
 from botorch_deriv.numerics.linalg import inner
@@ -114,8 +115,9 @@ def _pulled_back(
     kriged = posterior.update(zeros, lambda _: cross, lambda: zeros)
     on_data = (through_root @ means.on_data).sub_(posterior.kriging_weights(kriged))
     on_batch = through_root @ means.on_batch
-    # Covariances within one site do not move with it, and a rough kernel has a kink there.
-    between = on_batch * (site.unsqueeze(-1) != site)
+    # A stationary kernel's covariances within one site do not move with it, and may have a kink.
+    is_stationary = isinstance(kernel, StationaryKernel)
+    between = on_batch * (site.unsqueeze(-1) != site) if is_stationary else on_batch
     rest = Expansion.of(kernel, None, (posterior.observed, on_data), (means.batch, between))
     gradient, *hessian = _added(direct, rest.at(X, order)[1:])
     of_values, of_derivatives = gradient.squeeze(-2).tensor_split([q], -2)
@@ -131,7 +133,8 @@ def _pulled_back(
     def in_directions() -> Tensor:
         assert sites.directions is not None
         own = on_batch.diagonal(dim1=-2, dim2=-1)[..., q:, None] * sites.directions.squeeze(-2)
-        return of_derivatives.addcmul(own, (means.maxima.variances + means.noise)[..., None, 1:])
+        left_out = means.maxima.variances + means.noise if is_stationary else means.noise
+        return of_derivatives.addcmul(own, left_out[..., None, 1:])
 
     return {name: in_points() if name == "points" else in_directions() for name in variables}
 

@@ -117,7 +117,7 @@ class FantasyMeans:
             ranks = values.mT.addcmul(rounding, order, value=-_TIE)
             return best_points(ends.transpose(-3, -2), ranks).squeeze(-2), rounding
 
-        unit = torch.finfo(draws.dtype).eps * self.basis.kernel.variance[..., 0]
+        unit = torch.finfo(draws.dtype).eps * maxima.variances[..., None, :1]
         cost = search_cost(maxima, self.batch.groups[0], effort) * spread.shape[:-2].numel()
         parts = slices(len(draws), cost, draws)
         found, rounding = concatenated((search(draws[part]) for part in parts), -2)

@@ -127,5 +127,7 @@ class Observations:
             directions = self.directions[..., points.unsqueeze(-1), columns, :]
         elif 0 < k < d:
             directions = one_hot(columns, d).to(self.X.dtype)
+        if directions is not None:  # Padding must not point along an input that has no derivative.
+            directions = directions * present.gather(-1, columns).unsqueeze(-1)
         entries = points * observed.shape[-1] + pad(columns + 1, (1, 0)).T
         return Sites(self.X[..., points, :], k, directions), entries.flatten()

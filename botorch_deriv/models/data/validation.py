@@ -1,8 +1,13 @@
 """Turning the user's tensors into `Observations`, or into an error that says what to change."""
 
 import torch
+from botorch.exceptions import UnsupportedError
 from torch import Tensor
+from torch.nn.functional import pad
 
+from botorch_deriv.kernels import ClosedForm
+from botorch_deriv.kernels.functionals import Functionals, Sites, covariance
+from botorch_deriv.kernels.stationary import StationaryKernel
 from botorch_deriv.models.data.observations import Observations
 from botorch_deriv.numerics.checks import check_finite, check_points, check_tensor, refuse_where
 
@@ -75,6 +80,28 @@ def checked_observations(
             f"{tuple(Y.shape[:-2])} and the other data do not broadcast. Make them equal."
         ) from error
     return data
+
+
+@torch.no_grad()
+def check_kernel(kernel: ClosedForm, data: Observations) -> None:
+    """Refuse a kernel that lacks an observed derivative. The data are in the model's units."""
+    if isinstance(kernel, StationaryKernel) and kernel.smoothness >= 1:
+        return
+    d, is_observed = data.X.shape[-1], data.observed()[:, 1:]
+    if data.directions is None:
+        is_taken = pad(is_observed.any(0), (0, d - is_observed.shape[-1]))
+    else:
+        is_taken = ((data.directions != 0) & is_observed.unsqueeze(-1)).flatten(end_dim=-2).any(0)
+    axes = torch.eye(d, dtype=data.X.dtype, device=data.X.device)[is_taken]
+    point = Functionals((Sites(data.X[..., :1, :], len(axes), axes[None] if len(axes) else None),))
+    gram = covariance(kernel, point, point)
+    slack = torch.finfo(gram.dtype).eps ** 0.5 * gram.abs().amax()
+    if not (gram.isfinite().all() and (torch.linalg.eigvalsh(gram) >= -slack).all()):
+        raise UnsupportedError(
+            "covar_module gives no valid covariance for the value and derivatives at a point. It "
+            "must be finite there, and twice differentiable in each input that has an observed "
+            "derivative. Use a smoother kernel, or set that input's derivatives to NaN."
+        )
 
 
 def check_size(rows: int) -> None:

@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 
 from botorch_deriv.kernels import require_curvatures
 from botorch_deriv.kernels.functionals import curvature_covariance
+from botorch_deriv.kernels.stationary import StationaryKernel, stationary
 from botorch_deriv.models.posterior.exact import ExactPosterior
 from botorch_deriv.models.prior import Prior
 from botorch_deriv.numerics.tensors import join
@@ -32,9 +33,9 @@ class CurvaturePrior:
 
     @staticmethod
     def of(prior: Prior) -> "CurvaturePrior":
-        require_curvatures(prior.kernel)
-        value = prior.kernel.variance[..., 0, 0]
-        slopes, curvatures = (part[..., 0, 0] for part in prior.kernel.derivative_variances())
+        require_curvatures(kernel := _kernel(prior))
+        value = kernel.variance[..., 0, 0]
+        slopes, curvatures = (part[..., 0, 0] for part in kernel.derivative_variances())
         d = slopes.shape[-1]
         is_value = pad(value.new_ones(1), (d, d))
         mean = prior.constant * is_value
@@ -50,6 +51,10 @@ class CurvaturePrior:
         mean, slope = self.mean, posterior.prior.slope
         if slope is not None:
             mean = torch.addcmul(mean, self.is_value, (U * slope.unsqueeze(-2)).sum(-1))
-        cross = partial(curvature_covariance, posterior.prior.kernel, U)
+        cross = partial(curvature_covariance, _kernel(posterior.prior), U)
         prediction = posterior.update(mean, cross, lambda: self.is_value)
         return prediction.mean, prediction.covariance(self.covariance, prediction)
+
+
+def _kernel(prior: Prior) -> StationaryKernel:
+    return stationary(prior.kernel, "DerivEI", "Use qLogAnalyticEI, which takes any kernel.")

@@ -45,7 +45,7 @@ def value_distribution(
         explained = prediction.explained.dense()
         left, right = join([-explained, *trend], -1), join([explained, *trend], -1)
         mean = prediction.mean
-        extra = nugget * gram(U.unsqueeze(-2), U.unsqueeze(-2))[..., 0, 0]
+        extra = nugget * kernel.variance_at(U).expand_as(mean)
         extra = extra if noise is None else extra + noise * scale[0].square()
         operator = (
             KernelLinearOperator(U, U, covar_func=gram)

@@ -9,6 +9,7 @@ from botorch.exceptions import UnsupportedError
 from torch import Tensor
 
 from botorch_deriv.kernels.functionals import Functionals, Sites, covariance, point_cost
+from botorch_deriv.kernels.stationary import StationaryKernel
 from botorch_deriv.models.data.observations import Observations, Rows
 from botorch_deriv.models.data.units import Units
 from botorch_deriv.models.data.validation import MAX_ROWS
@@ -18,9 +19,11 @@ from botorch_deriv.models.prior import Prior, is_value
 from botorch_deriv.models.solvers.base import Predictor
 from botorch_deriv.models.solvers.system import Cross, LinearSystem
 from botorch_deriv.numerics.chunks import concatenated, map_slices
-from botorch_deriv.numerics.linalg import inner
+from botorch_deriv.numerics.linalg import floored, inner
 from botorch_deriv.numerics.mvn.mixtures import systematic_picks
 from botorch_deriv.numerics.tensors import broadcast_shape, join, map_tensors
+
+_TYPICAL_POINTS = 16  # So many of the data stand for all, where a prior varies between them.
 
 Results = tuple[Tensor, ...]
 Computation = Callable[["ExactPosterior", Tensor], Results]
@@ -79,11 +82,12 @@ class ExactPosterior:
 
     def narrowed(self, index: Tensor, weights: Tensor | None) -> "ExactPosterior":
         """Select members of a single ensemble. A scalar index gives a plain model's posterior."""
-        prior = map_tensors(lambda part: part[index] if part.dim() > 1 else part, self.prior)
         known = self.members.index
         members = Members(weights, index if known is None else known[index])
         system = self.system.of_members(index)
-        return ExactPosterior(prior, self.units, system, members or Members())
+        return ExactPosterior(
+            self.prior.of_members(index), self.units, system, members or Members()
+        )
 
     def thinned(self, count: int) -> "ExactPosterior":
         """An ensemble resampled to at most `count` members, for where a rough answer will do."""
@@ -109,11 +113,29 @@ class ExactPosterior:
         return inner(self.system.residual.dense(), trend) / precision, precision
 
     def prior_variances(self) -> Tensor:
-        """The `... x (1 + d)` prior variances of f and its partials, the same at every point."""
-        like = self.units.x_scale
-        jet = self.prior.kernel.jet(like.new_zeros(like.shape[-1], 1, 1), order=2)
+        """The `... x (1 + d)` prior variances of f and its partials, at a typical point."""
+        kernel, like = self.prior.kernel, self.units.x_scale
+        if not isinstance(kernel, StationaryKernel):
+            return self._typical_variances
+        jet = kernel.jet(like.new_zeros(like.shape[-1], 1, 1), order=2)
         assert jet.diagonal is not None  # At no lag, it is the whole of the Hessian's diagonal.
         return join([jet.value, -jet.diagonal], -3, event_dims=3)[..., 0, 0]
+
+    def prior_variance(self) -> Tensor:
+        """The `... x 1` prior variance of f alone, at a typical point."""
+        return self.prior.kernel.variance_at(self._typical_points).mean(-1, keepdim=True)
+
+    @property
+    def _typical_points(self) -> Tensor:
+        X = self.system.sites[0].X.detach()
+        return X[..., :: 1 + X.shape[-2] // _TYPICAL_POINTS, :]
+
+    @cached_property
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def _typical_variances(self) -> Tensor:
+        X = self._typical_points
+        return self.prior.kernel.variances_at(Sites(X, X.shape[-1])).mean(-1)
 
     def correlation_lengths(self) -> Tensor | None:
         """`√(Var f / Var ∂_j f)` under the prior, in the user's units, if f has a gradient."""
@@ -203,12 +225,13 @@ class ExactPosterior:
         def compute(posterior: ExactPosterior, points: Tensor) -> Results:
             functionals = functionals_at(points)
             prediction = posterior.predict(functionals)
-            if prediction.mean.shape[-1] == 1:  # One value's prior variance is known.
-                prior = (1 + nugget) * self.prior.kernel.variance[..., 0, 0]
+            if prediction.mean.shape[-1] == 1:
+                prior = (1 + nugget) * self.prior.kernel.variance_at(points)
                 return prediction.mean, prediction.variance(prior).unsqueeze(-1)
             gram = covariance(self.prior.kernel, functionals, functionals)
             if nugget:
-                gram = gram + torch.diag_embed(nugget * gram.diagonal(dim1=-2, dim2=-1))
+                variance = floored(gram).diagonal(dim1=-2, dim2=-1)  # A partial may have none.
+                gram = gram + torch.diag_embed(nugget * variance)
             return prediction.mean, prediction.covariance(gram, prediction)
 
         mean, matrix = self.in_chunks(compute, U, num_derivatives=0)
@@ -221,8 +244,8 @@ class ExactPosterior:
             return mean[..., 0], variance[..., 0, 0]
 
         def compute(part: slice) -> Results:
-            prediction = self.predict(Functionals.values(U[..., part, :]))
-            return prediction.mean, prediction.variance(self.prior.kernel.variance[..., 0, 0])
+            prediction = self.predict(Functionals.values(points := U[..., part, :]))
+            return prediction.mean, prediction.variance(self.prior.kernel.variance_at(points))
 
         parts = map_slices(compute, U.shape[-2], self.point_cost() * self.members.count, U)
         means, variances = concatenated(parts, -1)
@@ -238,7 +261,8 @@ class ExactPosterior:
         parts = map_slices(lambda part: predictor(batches[part]), len(batches), cost, U)
         change, matrix = concatenated(parts)
         if nugget:
-            matrix = matrix + (nugget * self.prior.kernel.variance[0, 0]).expand(q).diag_embed()
+            extra = nugget * self.prior.kernel.variance_at(batches)
+            matrix = matrix + extra.expand(*extra.shape[:-1], q).diag_embed()
         mean = self.prior.mean(Functionals.values(U)) + change.view(U.shape[:-1])
         return mean, matrix.view(*U.shape[:-1], q)
 

@@ -43,7 +43,7 @@ def leave_one_out(posterior: ExactPosterior) -> tuple[Tensor, Tensor]:
 
     cost = 4 * (2 + k) * len(every_row) * solver.batch_shape.numel()
     error, variance = concatenated(map_slices(compute, n, cost, like), -1)
-    nugget = smallest_nugget(like.dtype) * prior.kernel.variance[..., 0, 0]
+    nugget = smallest_nugget(like.dtype) * prior.kernel.variance_at(system.data.X)
     return error, (variance - solver.noise[..., 0, rows[:, 0]]).relu() + nugget
 
 

@@ -8,6 +8,7 @@ from torch import Tensor
 from botorch_deriv.kernels.expansion import Expansion
 from botorch_deriv.kernels.fourier_features import FourierFeatures
 from botorch_deriv.kernels.functionals import Functionals, covariance, point_cost
+from botorch_deriv.kernels.stationary import stationary
 from botorch_deriv.models.posterior.exact import ExactPosterior
 from botorch_deriv.models.prior import Prior
 from botorch_deriv.numerics.chunks import map_slices
@@ -42,7 +43,9 @@ class Paths:
         """Draw paths whose batch shape is `sample_shape` followed by the model's."""
         prior, system, observed = posterior.prior, posterior.system, posterior.observed
         shape = sample_shape + posterior.batch_shape
-        features = FourierFeatures.draw(prior.kernel, shape, frequencies)
+        remedy = "Sample the posterior at chosen points instead, as MaxPosteriorSampling does."
+        kernel = stationary(prior.kernel, "a sample path", remedy)
+        features = FourierFeatures.draw(kernel, shape, frequencies)
         exact = features.observed(observed).unsqueeze(-2)
         noisy = exact.addcmul_(system.solver.noise.sqrt(), torch.randn_like(exact))
         posterior = replace(posterior, system=system.shifted(-noisy))

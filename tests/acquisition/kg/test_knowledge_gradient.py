@@ -6,7 +6,7 @@ import torch
 from botorch.exceptions import UnsupportedError
 from botorch.models import ModelListGP, SingleTaskGP
 from botorch.models.transforms import Normalize
-from gpytorch.kernels import LinearKernel, MaternKernel, RBFKernel, ScaleKernel
+from gpytorch.kernels import MaternKernel, RBFKernel, RBFKernelGrad, ScaleKernel
 from gpytorch.means import LinearMean
 from hypothesis import given
 from hypothesis import strategies as st
@@ -386,7 +386,7 @@ def test_bad_directions():
 @pytest.mark.parametrize(
     ("build", "message"),
     [
-        (lambda X, Y: SingleTaskGP(X, Y, covar_module=LinearKernel()), "LinearKernel"),
+        (lambda X, Y: SingleTaskGP(X, Y, covar_module=RBFKernelGrad()), "RBFKernelGrad"),
         (lambda X, Y: DerivGP(X, Y, covar_module=ScaleKernel(MaternKernel(0.5))), "nu=0.5"),
         (lambda X, Y: ModelListGP(DerivGP(X, Y)), "ModelListGP"),
         (lambda X, Y: DerivGP(X, Y.expand(3, 4, 1)), "batch shape"),
