@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from copy import deepcopy
+from dataclasses import replace
 from numbers import Real
 from typing import Any, Self
 
@@ -11,11 +12,11 @@ from botorch.exceptions import UnsupportedError
 from botorch.models.model import FantasizeMixin
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
-from botorch.posteriors import GPyTorchPosterior
+from botorch.posteriors import GPyTorchPosterior, TransformedPosterior
 from botorch.utils.types import DEFAULT, _DefaultType
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel
-from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
+from gpytorch.likelihoods import GaussianLikelihood
 from gpytorch.means import ConstantMean, Mean
 from gpytorch.mlls import ExactMarginalLogLikelihood, MarginalLogLikelihood
 from torch import Tensor
@@ -25,6 +26,7 @@ from botorch_deriv.models.core import GaussianProcess
 from botorch_deriv.models.data.neighbourhoods import neighbourhoods
 from botorch_deriv.models.data.noise import Noise, as_noisy_as, with_idle_noise
 from botorch_deriv.models.data.observations import Observations, Rows
+from botorch_deriv.models.data.outputs import shared_if_equal
 from botorch_deriv.models.data.secants import with_secants
 from botorch_deriv.models.data.units import trained_transforms
 from botorch_deriv.models.data.validation import (
@@ -32,27 +34,28 @@ from botorch_deriv.models.data.validation import (
     MAX_WIDE_ROWS,
     check_kernel,
     check_size,
+    check_transformable,
     checked_observations,
 )
-from botorch_deriv.models.gradient_likelihood import GradientLikelihood
-from botorch_deriv.models.hyperparameters.default_fit import default_fit
+from botorch_deriv.models.hyperparameters.default_fit import fit_outputs
 from botorch_deriv.models.hyperparameters.defaults import (
     NOISE_FLOOR,
-    default_kernel,
-    default_likelihood,
 )
 from botorch_deriv.models.hyperparameters.degeneracy import warn_if_degenerate
 from botorch_deriv.models.hyperparameters.fit import fit_map
 from botorch_deriv.models.hyperparameters.hyperprior import log_hyperprior
-from botorch_deriv.models.posterior.distribution import value_distribution
+from botorch_deriv.models.modules import checked_modules
+from botorch_deriv.models.posterior.distribution import joined_outputs, value_distribution
 from botorch_deriv.models.posterior.exact import ExactPosterior
 from botorch_deriv.models.posterior.leave_one_out import leave_one_out_distribution
+from botorch_deriv.models.posterior.transformed import untransformed
 from botorch_deriv.models.prior import Prior
 from botorch_deriv.models.raw_data import RawDataGP
 from botorch_deriv.models.solvers.choice import solver_for
+from botorch_deriv.models.subsets import checked_outputs, keep_outputs
 from botorch_deriv.numerics.checks import check_points, check_tensor
 from botorch_deriv.numerics.device import making_on
-from botorch_deriv.numerics.tensors import broadcast_shape, map_tensors
+from botorch_deriv.numerics.tensors import map_tensors
 
 _MANY_PARTIALS = 100
 
@@ -67,17 +70,20 @@ class DerivGP(RawDataGP, FantasizeMixin):
 
     Args:
         train_X: `n x d` points.
-        train_Y: `n x 1` values, NaN where not observed.
-        train_Yvar: `n x 1` known noise variances, which may be 0. If None, one is learned.
-        train_dY: `n x d` partials, or `n x k` with `directions`. NaN where not observed.
+        train_Y: `n x m` values of m outputs, NaN where not observed.
+        train_Yvar: `n x m` known noise variances, which may be 0. If None, they are learned.
+        train_dY: `n x d` partials, or `n x k` with `directions`. NaN where not observed. For
+            several outputs it is `n x m x d` or `n x m x k`.
         train_dYvar: Known noise variances, shaped like `train_dY`. If None, d are learned.
         directions: `n x k x d`, with `train_dY[i, j] = directions[i, j] · ∇f(x_i)`.
-        covar_module: An RBF, Matérn, rational quadratic, periodic or tensor Matérn kernel, or
-            scalings, sums and products of them. The default is a scaled ARD RBF kernel.
+        likelihood: A `GaussianLikelihood` with your own prior or constraint on the values' noise.
+        covar_module: Any GPyTorch kernel that is twice differentiable in the inputs that have
+            observed derivatives. The default is a scaled ARD RBF kernel for each output. Outputs
+            share a kernel that has no batch dimension for them, and then their learned noise too.
         mean_module: `ZeroMean`, `ConstantMean` (the default) or `LinearMean`.
-        input_transform: `Normalize` or another affine transform. The default priors expect
-            inputs that are in the unit cube after it.
-        outcome_transform: `Standardize` (the default) or None.
+        input_transform: Any that maps each input by itself, such as `Normalize`, `Log10`, `Warp`
+            or a chain. The default priors expect inputs that are in the unit cube after it.
+        outcome_transform: `Standardize` (the default), `Log`, `Power`, `Bilog`, a chain, or None.
         ordinary_kriging: Integrate a constant mean out under a flat prior.
         separation: A distance, after the input transform. A value that is closer than this to an
             earlier one is replaced by the slope between them (Osborne, Garnett and Roberts, 2009).
@@ -99,6 +105,7 @@ class DerivGP(RawDataGP, FantasizeMixin):
         train_dY: Tensor | None = None,
         train_dYvar: Tensor | None = None,
         directions: Tensor | None = None,
+        likelihood: GaussianLikelihood | None = None,
         covar_module: Kernel | None = None,
         mean_module: Mean | None = None,
         input_transform: InputTransform | None = None,
@@ -112,9 +119,12 @@ class DerivGP(RawDataGP, FantasizeMixin):
         observed = data.observed()
         if len(observed) > MAX_ROWS or observed.sum() > MAX_WIDE_ROWS:
             check_size(int(observed.sum()))
-        if not observed.any():
-            raise ValueError("train_Y and train_dY hold no observation. Give at least one.")
-        if ordinary_kriging and not observed[:, 0].any():
+        has_value, has_derivative = (~t.isnan().flatten(-2).all(-1) for t in (data.Y, data.dY))
+        if not (has_value | has_derivative).all():
+            raise ValueError(
+                "train_Y and train_dY hold no observation of an output. Give at least one."
+            )
+        if ordinary_kriging and not has_value.all():
             raise ValueError(
                 "ordinary_kriging needs a value to estimate the mean from, but train_Y is all "
                 "NaN. Observe one value, or pass ordinary_kriging=False."
@@ -122,25 +132,28 @@ class DerivGP(RawDataGP, FantasizeMixin):
         if separation is not None and not (isinstance(separation, Real) and separation >= 0):
             raise ValueError(f"separation is {separation!r}. Give a distance, or None.")
         if separation and data.batch_shape:
-            raise ValueError("separation needs data without a batch shape. Build a model for each.")
+            raise ValueError(
+                "separation needs one output and no batch shape. Build a model for each."
+            )
         data = map_tensors(lambda tensor: tensor.detach().clone(), data)
-        super().__init__(data)
+        super().__init__(data, train_Y.shape[-1])
         self._ordinary_kriging, self._separation = bool(ordinary_kriging), separation
-        d, batch = train_X.shape[-1], data.batch_shape
         with making_on(train_X.device):  # GPyTorch's modules take no device argument.
-            if train_Yvar is None:
-                self.likelihood = default_likelihood(batch)
-            else:
-                self.likelihood = FixedNoiseGaussianLikelihood(train_X.new_ones(1))
-            self.gradient_likelihood = GradientLikelihood(d, batch)
-            if mean_module is None:
-                mean_module = ConstantMean(batch_shape=batch)
-            self.mean_module = mean_module
-            self.covar_module = default_kernel(d, batch) if covar_module is None else covar_module
-            transforms = trained_transforms(data, input_transform, outcome_transform)
-            for name, module in transforms.items():
-                self.add_module(name, module)
+            modules = checked_modules(
+                data,
+                self._has_outputs,
+                train_Yvar is not None,
+                likelihood,
+                mean_module,
+                covar_module,
+            )
+            modules |= trained_transforms(
+                data, input_transform, outcome_transform, self._has_outputs
+            )
+        for name, module in modules.items():
+            self.add_module(name, module)
         self.to(train_X)
+        check_transformable(self._units, data)
         self._kept = self._separated(data, data)
         self._check_modules(self._kept)
         self._publish_known_noise()
@@ -148,9 +161,8 @@ class DerivGP(RawDataGP, FantasizeMixin):
 
     @property
     def batch_shape(self) -> torch.Size:
-        """The batch shape of the data and the hyperparameters together."""
-        shapes = (getattr(m, "batch_shape", ()) for m in (self.covar_module, self.mean_module))
-        return broadcast_shape(self._data.batch_shape, *shapes)
+        """The batch shape of the data and the hyperparameters together, without the outputs."""
+        return self._aug_batch_shape[:-1] if self._has_outputs else self._aug_batch_shape
 
     def posterior(
         self,
@@ -158,30 +170,33 @@ class DerivGP(RawDataGP, FantasizeMixin):
         output_indices: list[int] | None = None,
         observation_noise: bool | Tensor = False,
         posterior_transform: PosteriorTransform | None = None,
-    ) -> GPyTorchPosterior:
+    ) -> GPyTorchPosterior | TransformedPosterior:
         """The joint posterior of f at `... x q x d` points, in the user's units.
 
         Args:
             X: The `... x q x d` points.
-            output_indices: None or `[0]`, since there is one output.
+            output_indices: The outputs to predict. None is all m, which are independent.
             observation_noise: True adds the learned noise of a value, or the mean known one. A
-                `... x q x 1` tensor is added as given, in standardised units, as in BoTorch.
+                `... x q x m` tensor is added as given, in standardised units, as in BoTorch.
             posterior_transform: Applied to the result.
 
         Returns:
-            A posterior whose mean and variance are `... x q x 1`.
+            A posterior whose samples are `... x q x m`. It is Gaussian unless the outcome transform
+            is `Log`, `Power` or `Bilog`.
         """
         check_points("X", X, self._data.X)
-        if output_indices is not None:
-            _check_outputs("output_indices", output_indices)
+        outputs = checked_outputs("output_indices", output_indices, self.num_outputs)
         noise = None
         if isinstance(observation_noise, Tensor):
-            noise = observation_noise.squeeze(-1)
+            noise = observation_noise.mT if self._has_outputs else observation_noise.squeeze(-1)
         elif observation_noise:
             noise = self.likelihood.noise.detach().mean(-1, keepdim=True)
         posterior = self._posterior()
-        U = posterior.units.inputs(X)
-        result = GPyTorchPosterior(value_distribution(posterior, U, noise, user_units=True))
+        U = posterior.units.inputs(X.unsqueeze(-3) if self._has_outputs else X)
+        normal = value_distribution(posterior, U, noise, user_units=True)
+        result = GPyTorchPosterior(joined_outputs(normal, outputs) if self._has_outputs else normal)
+        if posterior.units.y_map is not None:
+            result = untransformed(result, self.outcome_transform, outputs, self.num_outputs)
         return result if posterior_transform is None else posterior_transform(posterior=result, X=X)
 
     def condition_on_observations(
@@ -203,21 +218,28 @@ class DerivGP(RawDataGP, FantasizeMixin):
 
         Args:
             X: `... x q x d` new points.
-            Y: `... x q x 1` values, NaN where not observed.
+            Y: `... x q x m` values, NaN where not observed.
             dY: `... x q x d` partials, or `... x q x k` with `directions`. NaN where not observed.
+                For several outputs it is `... x q x m x d` or `... x q x m x k`.
             Yvar: The values' known noise variances, shaped like Y.
             dYvar: The derivatives' known noise variances, shaped like dY.
             directions: `... x q x k x d`, with `dY[i, j] = directions[i, j] · ∇f(x_i)`.
             noise: BoTorch's form of `Yvar`, in standardised units. Pass at most one of the two.
         """
+        if noise is not None and Yvar is not None:
+            raise ValueError("noise and Yvar say the same thing in different units. Pass one.")
         if noise is not None:
-            if Yvar is not None:
-                raise ValueError("noise and Yvar say the same thing in different units. Pass one.")
-            check_tensor("noise", noise, self._data.X, "the model")
-            Yvar = noise * self._units.y_scale.square()
-        new = checked_observations(X, Y, Yvar, dY, dYvar, directions, like=self._data.X)
+            check_tensor("noise", Yvar := noise, self._data.X, "the model")
+        like, units = self._data.X, self._units
+        new = checked_observations(
+            X, Y, Yvar, dY, dYvar, directions, like=like, num_outputs=self.num_outputs
+        )
         self._check_size(self._num_rows + int(new.observed().sum()))
-        new = as_noisy_as(self._data, new, values=self._knows_value_noise)
+        check_transformable(units, new)
+        if noise is not None:
+            new = replace(new, Yvar=new.Yvar * units.value_scales(new.Y).square())
+        past, scaled = units.observations(self._data), units.observations(new)
+        new = units.with_variances(new, as_noisy_as(past, scaled, self._knows_value_noise))
         data = self._data.extended(new)
         new = self._separated(data, new)
         self._check_modules(new)
@@ -246,9 +268,15 @@ class DerivGP(RawDataGP, FantasizeMixin):
         return self.condition_on_observations(inputs, Y, noise=noise)
 
     def subset_output(self, idcs: list[int]) -> Self:
-        """A copy of the model, since `idcs` can only name its one output."""
-        _check_outputs("idcs", idcs)
-        return deepcopy(self)
+        """A model of some of the outputs, with copies of their data and hyperparameters.
+
+        Args:
+            idcs: The outputs' indices, in the order that the new model is to have them.
+        """
+        outputs, model = checked_outputs("idcs", idcs, self.num_outputs), deepcopy(self)
+        if self._has_outputs:
+            keep_outputs(model, outputs)
+        return model
 
     def __call__(self, x: Tensor) -> MultivariateNormal:
         """GPyTorch's view: the prior in training mode, else the posterior at transformed points."""
@@ -266,7 +294,7 @@ class DerivGP(RawDataGP, FantasizeMixin):
         if not self.training:
             return self._leave_one_out() if torch.equal(x, *self.train_inputs) else self(x)
         observed = self._kept.observed()
-        if self._ordinary_kriging or observed[:, 1:].any() or not observed[:, 0].all():
+        if self._ordinary_kriging or observed[:, 1:].any() or self._kept.Y.isnan().any():
             raise UnsupportedError(
                 "mll(model(X), Y) would ignore this DerivGP's derivatives, missing values or "
                 "ordinary kriging. Use fit_gpytorch_mll(mll), or minimise "
@@ -283,20 +311,23 @@ class DerivGP(RawDataGP, FantasizeMixin):
                 objective is refused.
 
         Returns:
-            The loss, with the model's batch shape, differentiable in the hyperparameters.
+            The loss, with the model's batch shape, differentiable in the hyperparameters. That of
+            several outputs is the sum of theirs.
         """
         if mll is not None and type(mll) is not ExactMarginalLogLikelihood:
             raise UnsupportedError(
                 f"mll: DerivGP cannot be fitted by {type(mll).__name__}. "
                 "Use ExactMarginalLogLikelihood."
             )
-        evidence = self._log_likelihood()
-        return -(evidence + log_hyperprior(self, evidence.shape)) / self._rows().targets.shape[-1]
+        rows = self._rows()
+        evidence = self._log_likelihood(rows)
+        evidence = evidence.sum(-1) if self._has_outputs else evidence
+        return -(evidence + log_hyperprior(self, evidence.shape)) / rows.targets.shape[-1]
 
     def custom_fit(self, mll: MarginalLogLikelihood, **kwargs: Any) -> MarginalLogLikelihood:
         """Find the MAP hyperparameters. `fit_gpytorch_mll` calls this."""
-        default_fit(self, mll, **kwargs)
-        warn_if_degenerate(self)
+        for fitted in fit_outputs(self, mll, **kwargs):
+            warn_if_degenerate(fitted)
         return mll
 
     def _maximize_posterior(self, mll: MarginalLogLikelihood, **kwargs: Any) -> None:
@@ -314,7 +345,11 @@ class DerivGP(RawDataGP, FantasizeMixin):
 
     def _rough_loss(self) -> Callable[[], Tensor] | None:
         """The loss if the data's `neighbourhoods` were independent: a composite likelihood."""
-        groups = None if self.batch_shape else neighbourhoods(self._data_to_fit())
+        groups = (
+            None
+            if self._aug_batch_shape or self._has_learned_inputs
+            else neighbourhoods(self._data_to_fit())
+        )
         if groups is None:
             return None
         rows = groups.rows()
@@ -334,12 +369,12 @@ class DerivGP(RawDataGP, FantasizeMixin):
         mean, observed = self.mean_module, self._kept.observed()
         is_free = type(mean) is ConstantMean and mean.raw_constant.requires_grad
         is_wide = observed.shape[-1] > _MANY_PARTIALS and bool(observed[:, 0].any())
-        return is_free and is_wide and not (self._ordinary_kriging or self.batch_shape)
+        return is_free and is_wide and not (self._ordinary_kriging or self._aug_batch_shape)
 
     def _copy_from(self, other: "DerivGP", shared: Iterable[Module] = ()) -> None:
         """In place of the constructor: take another's data, and copies of its unshared modules."""
         data, kept = map_tensors(Tensor.detach, (other._data, other._kept))
-        RawDataGP.__init__(self, data)
+        RawDataGP.__init__(self, data, other.num_outputs)
         self._kept = kept
         self._ordinary_kriging, self._separation = other._ordinary_kriging, other._separation
         self._warns_of_fits = other._warns_of_fits
@@ -351,21 +386,29 @@ class DerivGP(RawDataGP, FantasizeMixin):
         """`new`, which ends `data`, with close values made slopes. Fantasies stay unchanged."""
         if not self._separation or data.batch_shape:
             return new
-        return with_secants(data, len(data.X) - len(new.X), self._units.x_scale, self._separation)
+        U = self._units.inputs(data.X).detach()
+        return with_secants(data, len(data.X) - len(new.X), U, self._separation)
 
     def _leave_one_out(self) -> MultivariateNormal:
-        return leave_one_out_distribution(self._posterior(), self._data)
+        return leave_one_out_distribution(self._posterior(), self._data, self.num_outputs)
 
     def _data_to_fit(self) -> Observations:
         return with_idle_noise(self._units.observations(self._kept), NOISE_FLOOR)
 
     def _rows(self) -> Rows:
-        if self._rows_cache is None:
-            self._rows_cache = self._data_to_fit().rows()
-        return self._rows_cache
+        if self._rows_cache is not None:
+            return self._rows_cache
+        rows = self._data_to_fit().rows()
+        if not self._has_learned_inputs:
+            self._rows_cache = rows
+        return rows
 
-    def _log_likelihood(self) -> Tensor:
-        return self._core().log_likelihood(self._rows())
+    def _log_likelihood(self, rows: Rows | None = None) -> Tensor:
+        rows = rows or self._rows()
+        evidence = self._core().log_likelihood(rows)
+        if self._has_learned_inputs:
+            evidence = evidence + self._units.log_jacobian(self._kept)
+        return evidence - rows.log_density_of_missing
 
     def _core(self) -> GaussianProcess:
         """The GP at the modules' present hyperparameters, and differentiable in them."""
@@ -376,14 +419,19 @@ class DerivGP(RawDataGP, FantasizeMixin):
 
     def _noise(self, rows: Rows) -> Tensor:
         value = rows.targets.new_zeros(1) if self._knows_value_noise else self.likelihood.noise
+        if self._has_outputs:  # Outputs with the same noise can share a factor.
+            rows = replace(rows, known_noise=shared_if_equal(rows.known_noise))
         return Noise(value, self.gradient_likelihood.noise)(rows)
 
     def _posterior(self) -> ExactPosterior:
         if self.training:
             self.eval()
         if self._posterior_cache is None:
-            data = self._units.observations(self._kept)
-            self._posterior_cache = self._core().posterior(data, self._units)
+            with torch.inference_mode(False), torch.no_grad():
+                units = self._units
+                self._posterior_cache = self._core().posterior(
+                    units.observations(self._kept), units
+                )
         return self._posterior_cache
 
     def _check_size(self, rows: int) -> None:
@@ -399,8 +447,3 @@ class DerivGP(RawDataGP, FantasizeMixin):
 
     def _check_modules(self, data: Observations) -> None:
         check_kernel(self._prior().kernel, self._units.observations(data))
-
-
-def _check_outputs(name: str, indices: list[int]) -> None:
-    if list(indices) not in ([0], [-1]):
-        raise ValueError(f"{name} is {indices}, but DerivGP has one output. Pass [0].")

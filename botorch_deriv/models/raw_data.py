@@ -14,7 +14,7 @@ from botorch_deriv.models.data.noise import mean_value_noise
 from botorch_deriv.models.data.observations import Observations, Rows
 from botorch_deriv.models.data.units import Units
 from botorch_deriv.models.posterior.exact import ExactPosterior
-from botorch_deriv.numerics.tensors import map_tensors
+from botorch_deriv.numerics.tensors import broadcast_shape, map_tensors
 
 FORMAT_VERSION = 1
 
@@ -26,15 +26,15 @@ class RawDataGP(GPyTorchModel, GP):
     transformed data are computed on demand, so there is nothing to keep in step.
 
     Attributes:
-        _data: What the user gave.
+        _data: What the user gave. Several outputs are its last batch dimension.
         _kept: What the GP is conditioned on, which differs if close values became slopes.
     """
 
-    _num_outputs = 1
     training: bool
 
-    def __init__(self, data: Observations) -> None:
+    def __init__(self, data: Observations, num_outputs: int = 1) -> None:
         super().__init__()
+        self._num_outputs = num_outputs
         self._data = self._kept = data
         self._clear_cache()
         self.register_buffer("_format_version", torch.tensor(FORMAT_VERSION, device=data.X.device))
@@ -87,7 +87,24 @@ class RawDataGP(GPyTorchModel, GP):
 
     @property
     def _units(self) -> Units:
-        return Units.of(self, self._data.X)
+        return Units.of(self, self._data.X, self._has_outputs)
+
+    @property
+    def _has_outputs(self) -> bool:
+        """Whether there are several, and so a batch dimension for them."""
+        return self._num_outputs > 1
+
+    @property
+    def _aug_batch_shape(self) -> torch.Size:
+        """The batch shape of the data and the modules together, with any for the outputs."""
+        shapes = (getattr(m, "batch_shape", ()) for m in (self.covar_module, self.mean_module))
+        return broadcast_shape(self._data.batch_shape, *shapes)
+
+    @property
+    def _has_learned_inputs(self) -> bool:
+        """Whether the input transform has parameters, so that a fit moves the data."""
+        transform = self._modules.get("input_transform")
+        return transform is not None and next(transform.parameters(), None) is not None
 
     @property
     def _num_rows(self) -> int:
@@ -112,20 +129,23 @@ class RawDataGP(GPyTorchModel, GP):
         """Nothing to swap: `train_inputs` follows the mode."""
 
     def _expanded(self, table: Tensor) -> Tensor:
-        return table.expand(self.batch_shape + table.shape[-2:])
+        return table.expand(self._aug_batch_shape + table.shape[-2:])
 
     def _clear_cache(self) -> None:
         self._posterior_cache: ExactPosterior | None = None
         self._rows_cache: Rows | None = None
 
+    @torch.no_grad()
     def _publish_known_noise(self) -> None:
         """Copy the values' known noise into the likelihood, where BoTorch reads it."""
         if self._knows_value_noise:
-            data = self._data
-            known = torch.where(data.observed()[:, :1], data.Yvar, mean_value_noise(data))
+            data = self._units.observations(self._data)
+            known = data.Yvar.where(
+                data.observed()[:, :1] & ~data.Yvar.isnan(), mean_value_noise(data)
+            )
             # GPyTorch's likelihood makes a Normal of it, which refuses a variance of zero.
-            noise = (known / self._units.y_scale.square()).clamp_min(torch.finfo(known.dtype).tiny)
-            self.likelihood.noise_covar.noise = noise.squeeze(-1).detach()
+            noise = known.clamp_min(torch.finfo(known.dtype).tiny)
+            self.likelihood.noise_covar.noise = noise.squeeze(-1)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Self:
         self._data, self._kept = map_tensors(fn, (self._data, self._kept))

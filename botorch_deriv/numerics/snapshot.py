@@ -27,9 +27,16 @@ class Snapshot:
         return Snapshot(module, tuple(module.named_parameters()), tuple(module.named_buffers()))
 
     def call(self, function: Callable[..., Tensor], *args: Any) -> Tensor:
-        """`function(module, *args)`, while the module holds these tensors."""
+        """`function(module, *args)`, while the module holds these tensors and learns nothing."""
         tensors = {f"held.{name}": tensor for name, tensor in self.parameters + self.buffers}
-        return functional_call(_Holder(self.module), tensors, (function, *args))
+        training = [part for part in self.module.modules() if part.training]
+        try:
+            for part in training:
+                part.training = False
+            return functional_call(_Holder(self.module), tensors, (function, *args))
+        finally:
+            for part in training:
+                part.training = True
 
 
 class _Holder(Module):

@@ -10,6 +10,7 @@ from torch.nn.functional import normalize
 
 from botorch_deriv.acquisition.base import SearchPlan
 from botorch_deriv.acquisition.kg.knowledge_gradient import qDerivKG
+from botorch_deriv.models.posterior.exact import ExactPosterior
 from botorch_deriv.numerics.checks import check_tensor
 from botorch_deriv.numerics.draws import balanced_normals
 from botorch_deriv.numerics.optimizers.rayleigh_ritz import rayleigh_ritz
@@ -53,6 +54,10 @@ class qDirectionalKG(qDerivKG):
 
     _is_joint = False
     _least_partials = 1
+
+    def _check_model(self, posterior: ExactPosterior) -> None:
+        remedy = "Under this one, a batch has no common direction. Use qDerivKG."
+        posterior.units.require_affine_inputs("qDirectionalKG", remedy)
 
     @t_batch_mode_transform()
     def forward(self, X: Tensor, direction: Tensor | None = None) -> Tensor:

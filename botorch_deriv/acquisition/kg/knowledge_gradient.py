@@ -17,6 +17,7 @@ from botorch_deriv.acquisition.kg.observed_partials import observed_partials, si
 from botorch_deriv.acquisition.moments import CachedMoments
 from botorch_deriv.kernels.functionals import Sites
 from botorch_deriv.models.inspection import single_posterior
+from botorch_deriv.models.posterior.exact import ExactPosterior
 from botorch_deriv.models.posterior.future_noise import future_noise
 from botorch_deriv.numerics.checks import MAX_SEED, check_count
 from botorch_deriv.numerics.chunks import concatenated, slices
@@ -84,7 +85,8 @@ class qDerivKG(Criterion):
         if num_fantasies is not None:
             check_count("num_fantasies", num_fantasies, least=2, most=MAX_FANTASIES)
         check_count("seed", seed, least=0, most=MAX_SEED)
-        maxima = MeanMaxima.of(single_posterior(model), bounds, maximize)
+        self._check_model(posterior := single_posterior(model))
+        maxima = MeanMaxima.of(posterior, bounds, maximize)
         super().__init__(model, CachedMoments(maxima.posterior), maximize, X_pending)
         self._maxima = maxima
         self._partials = observed_partials(observe, maxima.bounds)
@@ -99,6 +101,9 @@ class qDerivKG(Criterion):
         """The criterion for each of `... x q x d` batches."""
         log_value = self._log_gain(self._model_points(X))
         return self._reported(log_value.view(X.shape[:-2]))
+
+    def _check_model(self, posterior: ExactPosterior) -> None:
+        """Refuse a model that only some forms of the criterion can take."""
 
     def _model_points(self, X: Tensor) -> Tensor:
         """The batches followed by the pending points, as `b x q x d` in the model's units."""

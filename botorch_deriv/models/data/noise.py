@@ -30,7 +30,7 @@ def mean_value_noise(data: Observations) -> Tensor:
 def mean_gradient_noise(data: Observations) -> Tensor | None:
     """The `... x d` mean known variance of each partial, or None unless all are known."""
     observed = data.observed()[:, 1:]
-    if not observed.any() or (data.dYvar.isnan() & observed).any():
+    if not observed.any() or (data.dYvar.isnan() & ~data.dY.isnan()).any():
         return None
     return mean_by_input(data, data.dYvar)
 
@@ -61,7 +61,7 @@ def with_idle_noise(data: Observations, share: float) -> Observations:
     """
     if data.dYvar.isnan().all():
         return data
-    squares = data.dY.square().nanmean(-2, keepdim=True).nan_to_num(0.0)
+    squares = data.dY.detach().square().nanmean(-2, keepdim=True).nan_to_num(0.0)
     greatest = squares.amax(-1, keepdim=True)
     least = share * greatest.where(greatest > 0, 1.0)
     return replace(data, dYvar=data.dYvar.maximum(least * (squares < share * least)))

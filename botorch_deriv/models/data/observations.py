@@ -1,5 +1,6 @@
 """What was observed: tables of values and derivatives, and their entries as a flat list."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -8,6 +9,9 @@ from torch.nn.functional import one_hot, pad
 
 from botorch_deriv.kernels.functionals import Functionals, Sites
 from botorch_deriv.numerics.tensors import broadcast_shape, join
+
+# A row that only some members of a batch have observed gets this variance in the others.
+VAST_NOISE = 1e30
 
 
 @dataclass(frozen=True)
@@ -18,12 +22,14 @@ class Rows:
         targets: `... x N`.
         known_noise: `... x N` variances, NaN where the likelihood supplies them.
         places: `2 x N`: each row's point, and its column, which is 0 for the value.
+        log_density_of_missing: The constant that rows of `VAST_NOISE` add to a log likelihood.
     """
 
     functionals: Functionals
     targets: Tensor
     known_noise: Tensor
     places: Tensor
+    log_density_of_missing: Tensor | float = 0.0
 
 
 @dataclass(frozen=True)
@@ -53,9 +59,28 @@ class Observations:
         return broadcast_shape(directions, *(table.shape[:-2] for table in tables))
 
     def observed(self) -> Tensor:
-        """`n x (1 + k)`: which entries are there. Every batch has the same pattern."""
-        first = [table[(0,) * (table.dim() - 2)] for table in (self.Y, self.dY)]
-        return ~torch.cat(first, -1).isnan()
+        """`n x (1 + k)`: which entries are there, in any member of the batch."""
+        return torch.cat([given_anywhere(table) for table in (self.Y, self.dY)], -1)
+
+    def differentiated(self) -> Tensor:
+        """`n x d`: the inputs along which each point has an observed derivative."""
+        is_observed = self.observed()[:, 1:]
+        if self.directions is None:
+            return pad(is_observed, (0, self.X.shape[-1] - is_observed.shape[-1]))
+        is_taken = ((self.directions != 0) & is_observed.unsqueeze(-1)).any(-2)
+        return is_taken.reshape(-1, *is_taken.shape[-2:]).any(0)
+
+    def of_outputs(self, outputs: list[int]) -> "Observations":
+        """Some of the outputs, which are the last batch dimension. A single one has none."""
+
+        def pick(table: Tensor, dim: int = -3) -> Tensor:
+            if table.dim() >= -dim and table.shape[dim] > 1:
+                table = table.index_select(dim, torch.tensor(outputs, device=table.device))
+            return table.squeeze(dim) if table.dim() >= -dim and len(outputs) == 1 else table
+
+        X, Y, Yvar, dY, dYvar = map(pick, (self.X, self.Y, self.Yvar, self.dY, self.dYvar))
+        directions = None if self.directions is None else pick(self.directions, -4)
+        return Observations(X, Y, Yvar, dY, dYvar, directions)
 
     def explicit_directions(self) -> Tensor:
         """The `... x n x k x d` directions, with unit vectors for partials."""
@@ -112,7 +137,12 @@ class Observations:
             return join([values, derivatives], -1).flatten(-2)[..., entries[rows]]
 
         functionals = Functionals(tuple(s for s, _ in groups), None if is_every_row else rows)
-        return Rows(functionals, pick(self.Y, self.dY), pick(self.Yvar, self.dYvar), places)
+        targets, known = pick(self.Y, self.dY), pick(self.Yvar, self.dYvar)
+        if targets.dim() == 1 or not (is_missing := targets.isnan()).any():
+            return Rows(functionals, targets, known, places)
+        constant = is_missing.sum(-1).to(targets) * (-0.5 * math.log(2 * math.pi * VAST_NOISE))
+        known = known.where(~is_missing, VAST_NOISE)
+        return Rows(functionals, targets.nan_to_num(0.0), known, places, constant)
 
     def _group(self, points: Tensor, observed: Tensor) -> tuple[Sites, Tensor]:
         """Sites for these points with as few derivatives as possible, and their flat indices."""
@@ -131,3 +161,11 @@ class Observations:
             directions = directions * present.gather(-1, columns).unsqueeze(-1)
         entries = points * observed.shape[-1] + pad(columns + 1, (1, 0)).T
         return Sites(self.X[..., points, :], k, directions), entries.flatten()
+
+
+def given_anywhere(table: Tensor, event_dims: int = 2) -> Tensor:
+    """Which entries of a table are not NaN, in any member of its batch."""
+    is_given = ~table.isnan()
+    return (
+        is_given.flatten(end_dim=-1 - event_dims).any(0) if table.dim() > event_dims else is_given
+    )

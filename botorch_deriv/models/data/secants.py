@@ -10,7 +10,7 @@ from botorch_deriv.numerics.chunks import concatenated, slices
 from botorch_deriv.numerics.distances import half_squared_distances
 
 
-def with_secants(data: Observations, first: int, scale: Tensor, separation: float) -> Observations:
+def with_secants(data: Observations, first: int, U: Tensor, separation: float) -> Observations:
     """The points from `first` on, with each value that is too close to an earlier one replaced.
 
     It becomes the slope towards the nearest earlier value, at their midpoint. A repeated point has
@@ -19,11 +19,11 @@ def with_secants(data: Observations, first: int, scale: Tensor, separation: floa
     Args:
         data: Every evaluation, without a batch shape, in the user's units.
         first: The index of the first new point.
-        scale: The unit of distance in each input.
+        U: Their points in the model's units.
         separation: The distance, in those units, below which a value is replaced.
     """
     X, Y, Yvar = data.X, data.Y, data.Yvar
-    U, order = X / scale, torch.arange(len(X), device=X.device)
+    order = torch.arange(len(X), device=X.device)
     has_value, nearest = data.observed()[:, 0], []
     for part in slices(len(X) - first, 2 * len(X), X):
         own = order[first:][part]

@@ -3,12 +3,13 @@
 import torch
 from botorch.exceptions import UnsupportedError
 from torch import Tensor
-from torch.nn.functional import pad
 
 from botorch_deriv.kernels import ClosedForm
 from botorch_deriv.kernels.functionals import Functionals, Sites, covariance
 from botorch_deriv.kernels.stationary import StationaryKernel
-from botorch_deriv.models.data.observations import Observations
+from botorch_deriv.models.data.observations import Observations, given_anywhere
+from botorch_deriv.models.data.outputs import as_batch, for_every_output
+from botorch_deriv.models.data.units import Units
 from botorch_deriv.numerics.checks import check_finite, check_points, check_tensor, refuse_where
 
 # A fit holds about six N x N matrices: 5 GB in float64 at this size.
@@ -27,11 +28,19 @@ def checked_observations(
     *,
     prefix: str = "",
     like: Tensor | None = None,
+    num_outputs: int | None = None,
 ) -> Observations:
-    """Check one call's data. `prefix` completes the arguments' names; `like` is the model's X."""
+    """Check one call's data. Several outputs become the last batch dimension.
+
+    Args:
+        prefix: Completes the arguments' names.
+        like: The model's X, if it has data already.
+        num_outputs: The model's. None is as many as Y has.
+    """
     check_points(f"{prefix}X", X, like)
     check_finite(f"{prefix}X", X, "Remove that point: only values and derivatives may be missing.")
-    n, d = X.shape[-2:]
+    check_tensor(f"{prefix}Y", Y, X, f"{prefix}X")
+    (n, d), m = X.shape[-2:], num_outputs or (Y.shape[-1] if Y.dim() > 1 else 1) or 1
 
     def check_shape(name: str, table: Tensor, shape: tuple[int, ...], meaning: str) -> None:
         check_tensor(name, table, X, f"{prefix}X")
@@ -41,36 +50,50 @@ def checked_observations(
                 f"but has shape {tuple(table.shape)}."
             )
 
-    def checked_variance(name: str, variance: Tensor | None, table: Tensor) -> Tensor:
+    def checked_variance(name: str, variance: Tensor | None, table: Tensor, dims: int) -> Tensor:
         if variance is None:
-            return table.new_full(table.shape[-2:], torch.nan)
-        check_shape(name, variance, tuple(table.shape[-2:]), "one variance an entry")
+            return table.new_full(table.shape[-dims:], torch.nan)
+        check_shape(name, variance, tuple(table.shape[-dims:]), "one variance an entry")
         refuse_where(variance < 0, name, variance, "A variance cannot be negative. Use 0 if exact.")
+        is_given = given_anywhere(table, dims)
+        if (is_given & table.isnan()).any():  # The batch's members have observed different entries.
+            is_given = ~table.isnan()
+            variance = variance.where(is_given, torch.nan)
         reason = "The variance of an observed entry must be finite. To drop one, set it to NaN."
-        refuse_where(~variance.isfinite() & _observed(table), name, variance, reason)
+        refuse_where(~variance.isfinite() & is_given, name, variance, reason)
         return variance
 
-    check_shape(f"{prefix}Y", Y, (n, 1), "one row a point (for more outputs, use a ModelListGP)")
+    check_shape(f"{prefix}Y", Y, (n, m), "one row a point and one column an output")
     _check_entries(f"{prefix}Y", Y)
+    leading = (n,) if m == 1 else (n, m)
     if dY is None:
         if dYvar is not None or directions is not None:
             name = "directions" if dYvar is None else f"{prefix}dYvar"
             raise ValueError(f"{name} was given without {prefix}dY. Pass the derivatives too.")
-        dY = X.new_empty(n, 0)
+        dY = X.new_empty(*leading, 0)
     else:
         check_tensor(f"{prefix}dY", dY, X, f"{prefix}X")
+        if n > 1 and dY.shape[-3:-1] == (n, m):  # One output may have its dimension too.
+            leading = (n, m)
         if directions is None:
-            check_shape(f"{prefix}dY", dY, (n, d), "with NaN for the partials not observed")
+            check_shape(f"{prefix}dY", dY, (*leading, d), "with NaN for the partials not observed")
         else:
             k = dY.shape[-1] if dY.dim() > 1 else 1
-            check_shape(f"{prefix}dY", dY, (n, k), "one column a direction")
-            check_shape("directions", directions, (n, k, d), f"one for each entry of {prefix}dY")
-            unusable = ~directions.isfinite() & _observed(dY).unsqueeze(-1)
-            refuse_where(unusable, "directions", directions, "It must be finite where observed.")
+            check_shape(f"{prefix}dY", dY, (*leading, k), "one column a direction")
+            check_shape("directions", directions, (n, k, d), f"one for each column of {prefix}dY")
+            is_used = given_anywhere(dY.transpose(-len(leading) - 1, -2)).unsqueeze(-1)
+            reason = "It must be finite where observed."
+            refuse_where(~directions.isfinite() & is_used, "directions", directions, reason)
             directions = directions.nan_to_num(0.0, 0.0, 0.0)
         _check_entries(f"{prefix}dY", dY)
-    Yvar = checked_variance(f"{prefix}Yvar", Yvar, Y)
-    dYvar = checked_variance(f"{prefix}dYvar", dYvar, dY)
+    Yvar = checked_variance(f"{prefix}Yvar", Yvar, Y, 2)
+    dYvar = checked_variance(f"{prefix}dYvar", dYvar, dY, 1 + len(leading))
+    if m > 1:
+        X, Y, Yvar = for_every_output(X), as_batch(Y), as_batch(Yvar)
+        dY, dYvar = dY.transpose(-3, -2), dYvar.transpose(-3, -2)
+        directions = None if directions is None else for_every_output(directions, 3)
+    elif len(leading) > 1:
+        dY, dYvar = dY.squeeze(-2), dYvar.squeeze(-2)
     data = Observations(X, Y, Yvar, dY, dYvar, directions)
     try:
         _ = data.batch_shape
@@ -83,15 +106,49 @@ def checked_observations(
 
 
 @torch.no_grad()
+def check_transformable(units: Units, data: Observations) -> None:
+    """Refuse data that lie where a transform has no value, no inverse or no slope."""
+    if units.x_map is None and units.y_map is None:
+        return
+
+    def refuse(is_bad: Tensor, message: str) -> None:
+        if is_bad.any():
+            raise ValueError(message.format(int(is_bad.nonzero()[0, -2])))
+
+    scaled, is_value = units.observations(data), ~data.Y.isnan()
+    refuse(
+        ~scaled.X.isfinite(),
+        "input_transform has no finite value at point {}. Log10 needs positive inputs.",
+    )
+    if units.y_map is not None:
+        error = (units.user_values(scaled.Y) - data.Y).abs()
+        size = data.Y.nan_to_num().abs().amax(-2, keepdim=True).clamp_min(1)
+        refuse(
+            is_value
+            & ~(scaled.Y.isfinite() & (error <= torch.finfo(size.dtype).eps ** 0.5 * size)),
+            "outcome_transform cannot be inverted at the value of point {}. Log and Power need "
+            "positive values. Bilog takes any.",
+        )
+        refuse(
+            ~data.dY.isnan() & units.value_scales(data.Y).isnan(),
+            "outcome_transform needs a point's value to transform its derivatives, but point {} "
+            "has none. Observe the value, or set those derivatives to NaN.",
+        )
+    if units.x_map is not None:
+        scales = units.input_scales(data.X)
+        refuse(
+            data.differentiated() & ~(scales.isfinite() & (scales != 0)),
+            "input_transform is flat or vertical at point {}, in an input with an observed "
+            "derivative. Give Warp bounds that hold every point, or set that derivative to NaN.",
+        )
+
+
+@torch.no_grad()
 def check_kernel(kernel: ClosedForm, data: Observations) -> None:
     """Refuse a kernel that lacks an observed derivative. The data are in the model's units."""
     if isinstance(kernel, StationaryKernel) and kernel.smoothness >= 1:
         return
-    d, is_observed = data.X.shape[-1], data.observed()[:, 1:]
-    if data.directions is None:
-        is_taken = pad(is_observed.any(0), (0, d - is_observed.shape[-1]))
-    else:
-        is_taken = ((data.directions != 0) & is_observed.unsqueeze(-1)).flatten(end_dim=-2).any(0)
+    d, is_taken = data.X.shape[-1], data.differentiated().any(0)
     axes = torch.eye(d, dtype=data.X.dtype, device=data.X.device)[is_taken]
     point = Functionals((Sites(data.X[..., :1, :], len(axes), axes[None] if len(axes) else None),))
     gram = covariance(kernel, point, point)
@@ -116,11 +173,5 @@ def check_size(rows: int) -> None:
         )
 
 
-def _observed(table: Tensor) -> Tensor:
-    return ~table[(0,) * (table.dim() - 2)].isnan()
-
-
 def _check_entries(name: str, table: Tensor) -> None:
     refuse_where(table.isinf(), name, table, "It must be finite. Use NaN for 'not observed'.")
-    reason = "The same entries must be missing in every batch. Build one model for each pattern."
-    refuse_where(table.isnan() == _observed(table), name, table, reason)

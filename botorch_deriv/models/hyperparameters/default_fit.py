@@ -17,6 +17,7 @@ from torch import Tensor
 from botorch_deriv.models.hyperparameters import start
 from botorch_deriv.models.hyperparameters.defaults import NOISE_FLOOR
 from botorch_deriv.models.posterior.held_out import held_out_scores
+from botorch_deriv.models.subsets import output_dims
 
 if TYPE_CHECKING:
     from botorch_deriv.models.deriv_gp import DerivGP
@@ -25,8 +26,31 @@ _WEAK = 1e-2  # A weak input's mean square slope is under this share of the grea
 _OWN_SEARCH = "optimizer", "optimizer_kwargs", "closure", "closure_kwargs"
 
 
+def fit_outputs(model: "DerivGP", mll: MarginalLogLikelihood, **kwargs: Any) -> list["DerivGP"]:
+    """Fit the model in place, and return what was fitted: itself, or a copy for each output.
+
+    Outputs that share no hyperparameter are fitted apart, so that none waits for the slowest.
+    """
+    places = output_dims(model)
+    free = [name for name, each in model.named_parameters() if each.requires_grad]
+    is_tied = "closure" in kwargs or "parameters" in (kwargs.get("optimizer_kwargs") or {})
+    if model.num_outputs == 1 or is_tied or not places.keys() >= set(free):
+        default_fit(model, mll, **kwargs)
+        return [model]
+    singles = [model.subset_output([i]) for i in range(model.num_outputs)]
+    for single in singles:
+        default_fit(single, type(mll)(single.likelihood, single), **kwargs)
+    mll.train()
+    for name in free:
+        found = [single.get_parameter(name).detach() for single in singles]
+        model.get_parameter(name).detach().copy_(torch.stack(found, places[name]))
+    mll.eval()
+    return singles
+
+
 def default_fit(model: "DerivGP", mll: MarginalLogLikelihood, **kwargs: Any) -> None:
     """Fit the model in place. The keywords are those of `fit_gpytorch_mll`."""
+    noise = {name: each.detach().clone() for name, each in model.likelihood.named_parameters()}
     squares = _search(model, mll, **kwargs)
     if squares is None or any(map(kwargs.get, _OWN_SEARCH)) or not _can_leave_inputs_out(model):
         return
@@ -40,6 +64,7 @@ def default_fit(model: "DerivGP", mll: MarginalLogLikelihood, **kwargs: Any) -> 
     if (error <= (squares * spreads)[..., is_weak].sum(-1)).all():
         return
     reduced = _without(model, is_weak)
+    reduced.likelihood.load_state_dict(noise, strict=False)  # As it was before the first search.
     _search(reduced, ExactMarginalLogLikelihood(reduced.likelihood, reduced), **kwargs)
     with_weak = {name: each.detach().clone() for name, each in model.named_parameters()}
     _set(model, _raw_values(reduced, is_weak, squares), torch.ones_like(density, dtype=torch.bool))
@@ -61,7 +86,7 @@ def _can_leave_inputs_out(model: "DerivGP") -> bool:
     return (
         data.directions is None
         and int(data.observed()[:, 0].sum()) > 1
-        and not isinstance(model.mean_module, LinearMean)
+        and not (isinstance(model.mean_module, LinearMean) or model._has_learned_inputs)
         and all(each.requires_grad for each in model.parameters())
     )
 
@@ -79,6 +104,7 @@ def _without(model: "DerivGP", is_weak: Tensor) -> "DerivGP":
         data.Yvar if model._knows_value_noise else None,
         train_dY=data.dY[..., ~is_weak],
         train_dYvar=None if data.dYvar.isnan().all() else data.dYvar[..., ~is_weak],
+        likelihood=None if model._knows_value_noise else deepcopy(model.likelihood),
         mean_module=mean,
         outcome_transform=None,
         ordinary_kriging=model._ordinary_kriging,

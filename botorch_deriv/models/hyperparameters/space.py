@@ -130,7 +130,12 @@ class Hyperparameters:
     def __init__(self, model: Model, bounds: Tensor | None = None) -> None:
         if isinstance(model, Ensemble):
             model = model.member(int(model.weights.argmax()))
-        self.model = as_deriv_gp(model)
+        self.model = _with_fixed_inputs(as_deriv_gp(model))
+        if self.model.num_outputs > 1 or self.model._units.y_map is not None:
+            raise UnsupportedError(
+                "model: an ensemble is a mixture of Gaussians, of one output. Pass "
+                "model.subset_output([i]), with no outcome transform but Standardize."
+            )
         if self.model.batch_shape:
             raise UnsupportedError(
                 f"model has the batch shape {tuple(self.model.batch_shape)}, and an ensemble is "
@@ -230,6 +235,19 @@ class Hyperparameters:
             values[entry.raw_name], beyond = entry.raw(part.reshape(values[entry.raw_name].shape))
             is_outside = is_outside | beyond.reshape(len(Z), -1).any(-1)
         return values, is_outside
+
+
+def _with_fixed_inputs(model: DerivGP) -> DerivGP:
+    """With any parameters of the input transform as buffers, since the members share their data."""
+    if not model._has_learned_inputs:
+        return model
+    model = deepcopy(model)
+    for module in model.input_transform.modules():
+        getattr(module, "_priors", {}).clear()
+        for name, parameter in list(module.named_parameters(recurse=False)):
+            delattr(module, name)
+            module.register_buffer(name, parameter.detach())
+    return model
 
 
 def _affects_likelihood(model: DerivGP, name: str) -> bool:

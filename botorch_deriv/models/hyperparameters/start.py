@@ -37,7 +37,8 @@ def mean_square_slopes(model: "DerivGP") -> Tensor | None:
     lengths = model.covar_module.base_kernel.raw_lengthscale
     if not lengths.requires_grad or lengths.shape[:-2] != data.batch_shape:
         return None
-    return mean_by_input(data, data.dY.square()).clamp_min(_IDLE).expand_as(lengths[..., 0, :])
+    squares = mean_by_input(data, data.dY.square()).clamp_min(_IDLE).expand_as(lengths[..., 0, :])
+    return None if squares.isnan().any() else squares  # A member of the batch may have no slope.
 
 
 @torch.no_grad()

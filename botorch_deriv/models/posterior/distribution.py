@@ -1,7 +1,8 @@
 """The exact posterior's predictions as GPyTorch distributions."""
 
-from gpytorch.distributions import MultivariateNormal
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from linear_operator.operators import (
+    BlockDiagLinearOperator,
     DenseLinearOperator,
     DiagLinearOperator,
     KernelLinearOperator,
@@ -53,3 +54,16 @@ def value_distribution(
             + DiagLinearOperator(extra)
         )
     return MultivariateNormal(offset[..., 0] + scale[..., 0] * mean, operator)
+
+
+def joined_outputs(normal: MultivariateNormal, outputs: list[int]) -> MultivariateNormal:
+    """Independent outputs in BoTorch's form, from a normal whose last batch dimension they are."""
+    mean, blocks = normal.mean, normal.lazy_covariance_matrix.to_dense()
+    blocks = blocks.expand(*mean.shape, -1)
+    if len(outputs) == 1:
+        block = DenseLinearOperator(blocks[..., outputs[0], :, :])
+        return MultivariateNormal(mean[..., outputs[0], :], block)
+    if outputs != list(range(mean.shape[-2])):
+        mean, blocks = mean[..., outputs, :], blocks[..., outputs, :, :]
+    operator = BlockDiagLinearOperator(DenseLinearOperator(blocks))
+    return MultitaskMultivariateNormal(mean.mT, operator, interleaved=False)

@@ -276,11 +276,15 @@ class ExactPosterior:
         if len(batch) <= len(self.system.root_batch_shape):
             return compute(self, U)
         # K is constant along the first batch dimension, though the fantasised outcomes may vary.
-        U = U.expand(batch + U.shape[-2:])
+        U = U[(None,) * (len(batch) + 2 - U.dim())]
         per_point = self.point_cost(num_derivatives) + 3 * num_derivatives**2
 
         def of_part(part: slice) -> Results:
             return compute(replace(self, system=self.system.of_outcomes(part, len(batch))), U[part])
 
-        parts = map_slices(of_part, batch[0], batch[1:].numel() * U.shape[-2] * per_point, U)
-        return parts[0] if len(parts) == 1 else concatenated(parts)
+        if len(U) == 1:  # Fantasies or outputs that share the points share their variances too.
+            results = compute(self, U)
+        else:
+            parts = map_slices(of_part, batch[0], batch[1:].numel() * U.shape[-2] * per_point, U)
+            results = parts[0] if len(parts) == 1 else concatenated(parts)
+        return tuple(each.expand(batch + each.shape[len(batch) :]) for each in results)

@@ -26,7 +26,9 @@ def future_noise(
     units, data = posterior.units, posterior.data
     value = value_noise(model, posterior)
     if gradient_noise is not None:
-        partials = _checked(gradient_noise, data.X) * (units.x_scale / units.y_scale)[0].square()
+        if (variance := _checked(gradient_noise, data.X)).any():
+            units.require_affine_inputs("a gradient_noise above 0", "Leave gradient_noise as None.")
+        partials = variance * (units.x_scale / units.y_scale)[0].square()
     elif not data.observed()[:, 1:].any():
         prior = posterior.prior_variances()
         partials = value * prior[..., 1:] / prior[..., :1]

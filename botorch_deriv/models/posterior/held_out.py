@@ -31,4 +31,4 @@ def held_out_scores(model: "DerivGP") -> tuple[Tensor, Tensor]:
         errors.append(mean - held.Y[..., 0])
         variances.append(variance.clamp_min(smallest_nugget(variance.dtype)) + noise)
     squares, variance = join(errors, -1, 1).square(), join(variances, -1, 1)
-    return squares.mean(-1), -0.5 * (squares / variance + variance.log()).mean(-1)
+    return squares.nanmean(-1), -0.5 * (squares / variance + variance.log()).nanmean(-1)

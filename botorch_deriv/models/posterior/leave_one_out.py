@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from botorch_deriv.models.data.observations import Observations
+from botorch_deriv.models.data.units import Units
 from botorch_deriv.models.posterior.exact import ExactPosterior
 from botorch_deriv.numerics.chunks import concatenated, map_slices
 from botorch_deriv.numerics.linalg import inner, smallest_nugget
@@ -47,38 +48,47 @@ def leave_one_out(posterior: ExactPosterior) -> tuple[Tensor, Tensor]:
     return error, (variance - solver.noise[..., 0, rows[:, 0]]).relu() + nugget
 
 
-def leave_one_out_distribution(posterior: ExactPosterior, data: Observations) -> MultivariateNormal:
+def leave_one_out_distribution(
+    posterior: ExactPosterior, data: Observations, num_outputs: int
+) -> MultivariateNormal:
     """Independent normals: f at each point of `data`, given what was observed at the others.
 
     `loo_cv` takes a prior on the values alone, and conditions each value on the rest. Independent
     values learn nothing from each other, so it hands these back, with the noise if asked.
     """
-    _check_supported(posterior, data)
+    _check_supported(posterior, data, num_outputs)
     error, variance = leave_one_out(posterior)
     mean = posterior.units.values(data.Y).squeeze(-1) - error
     return MultivariateNormal(mean, DiagLinearOperator(variance.expand_as(mean)))
 
 
-def _check_supported(posterior: ExactPosterior, data: Observations) -> None:
+def _check_supported(posterior: ExactPosterior, data: Observations, num_outputs: int) -> None:
     """Refuse what `loo_cv` would go on to get wrong."""
-    has_value = data.observed()[:, 0]
-    if not has_value.all():
+    n = data.X.shape[-2]
+    if data.Y.isnan().any():
         raise UnsupportedError(
             "model: loo_cv needs a value at every point, but train_Y holds NaN. Build a model "
             "without each point in turn, and give it this one's state_dict()."
         )
-    if posterior.data.X.shape[-2] > len(has_value):
+    if posterior.data.X.shape[-2] > n:
         raise UnsupportedError(
             "model: loo_cv cannot leave out a point that separation has merged into a slope. "
             "Build the model without separation, and give it this one's state_dict()."
         )
-    if posterior.prior.ordinary and len(has_value) < 2:
+    if posterior.prior.ordinary and n < 2:
         raise UnsupportedError(
             "model: without its only point, ordinary_kriging has no value to estimate the mean "
             "from. Observe another before calling loo_cv."
         )
-    if posterior.units.y_scale.numel() > 1:
+    if _has_a_batch_of_transforms(posterior.units, num_outputs):
         raise UnsupportedError(
             "model: loo_cv would confuse the outcome transform's batch with the points. "
             "Cross-validate one model at a time, or build the batch with outcome_transform=None."
         )
+
+
+def _has_a_batch_of_transforms(units: Units, num_outputs: int) -> bool:
+    tensors = (
+        [units.y_scale] if units.y_map is None else dict(units.y_map.snapshot.buffers).values()
+    )
+    return any(tensor.numel() > num_outputs for tensor in tensors)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from botorch_deriv.models.data.units import Units
 from botorch_deriv.models.deriv_gp import DerivGP
-from botorch_deriv.models.inspection import cached_posterior
+from botorch_deriv.models.inspection import whole_posterior
 from botorch_deriv.models.posterior.paths import FREQUENCIES, Paths
 from botorch_deriv.numerics.checks import check_count, check_points
 from botorch_deriv.numerics.tensors import map_tensors
@@ -33,7 +33,7 @@ class _UserPaths(SamplePath):
         units = self._units
         check_points("X", X, units.x_scale)
         X = X.unsqueeze(-3) if self._adds_members else X
-        return units.y_offset[..., 0] + units.y_scale[..., 0] * self._paths.values(units.inputs(X))
+        return units.user_values(self._paths.values(units.inputs(X)).unsqueeze(-1)).squeeze(-1)
 
     def set_ensemble_as_batch(self, ensemble_as_batch: bool) -> None:
         """Whether the points come with a dimension for an ensemble's members."""
@@ -59,7 +59,7 @@ def _draw(
             "prior_sampler=partial(draw_kernel_feature_paths, num_features=...)."
         )
     check_count("num_features", features, least=2)
-    posterior, shape = cached_posterior(model, every_member=True), torch.Size(sample_shape)
+    posterior, shape = whole_posterior(model), torch.Size(sample_shape)
     most = _MAX_COEFFICIENTS // (features * posterior.units.x_scale.shape[-1])
     if (count := (shape + posterior.batch_shape).numel()) > most:
         raise ValueError(

@@ -51,7 +51,7 @@ class SinglePoints:
         """None for any other posterior, and where the solver has a quicker way of its own."""
         prior, system, kernel = posterior.prior, posterior.system, posterior.prior.kernel
         is_plain = not (prior.ordinary or prior.slope is not None or posterior.members)
-        if not (is_plain and posterior.is_single and system.is_dense):
+        if not (is_plain and posterior.is_single and system.is_dense) or posterior.units.x_map:
             return None
         observed, residual = posterior.observed, system.residual.dense()[0]
         first, *others = observed.groups

@@ -1,7 +1,10 @@
 """The posterior mean's local optima, where a criterion can have maxima that no sample finds."""
 
+from contextlib import suppress
+
 import torch
 from botorch.acquisition import AcquisitionFunction
+from botorch.exceptions import UnsupportedError
 from torch import Tensor
 
 from botorch_deriv.acquisition.base import Criterion
@@ -40,4 +43,6 @@ def mean_optima(criterion: AcquisitionFunction, bounds: Tensor, X: Tensor) -> Te
     heights = torch.cat([mean.at(U[None, part])[0] for part in parts], -1)
     starts = diverse_best(U[ranking(heights)[..., :_SHORTLIST]], lengths, _LOCAL_STARTS)
     peaks, _ = newton(mean.at, starts, box, lengths, _STEPS)
-    return units.user_inputs(peaks.flatten(end_dim=-2))
+    with suppress(UnsupportedError):  # The input transform may have no inverse.
+        return units.user_inputs(peaks.flatten(end_dim=-2)).clamp(*bounds)
+    return X[:0]

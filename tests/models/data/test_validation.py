@@ -1,7 +1,7 @@
 import pytest
 import torch
 from botorch.exceptions import UnsupportedError
-from botorch.models.transforms import Log, Normalize, Warp
+from botorch.models.transforms import Normalize
 
 from botorch_deriv import DerivGP
 from tests.examples import box, gradient_gp, rand
@@ -22,11 +22,14 @@ def holding(value, *shape):
         ({"train_X": holding(torch.inf, 4, 2)}, r"train_X\[0, 1\] is inf"),
         ({"train_X": torch.ones(4, 2, dtype=torch.long)}, r"train_X has dtype torch.int64"),
         ({"train_Y": rand(4)}, r"train_Y must have shape \(..., 4, 1\)"),
-        ({"train_Y": rand(4, 2)}, r"ModelListGP"),
+        ({"train_Y": rand(4, 3)}, r"train_dY must have shape \(..., 4, 3, 2\)"),
         ({"train_Y": rand(4, 1).float()}, r"train_Y has dtype torch.float32, but train_X"),
         ({"train_Y": rand(4, 1).to("meta")}, r"train_Y is on device meta"),
         ({"train_Y": holding(-torch.inf, 4, 1)}, r"train_Y\[1, 0\] is -inf"),
-        ({"train_Y": holding(torch.nan, 2, 4, 1)}, r"missing in every batch"),
+        (
+            {"train_Y": rand(4, 2) * torch.tensor([1, torch.nan]), "train_dY": None},
+            r"no observation of an output",
+        ),
         ({"train_Y": rand(3, 4, 1), "train_X": rand(2, 4, 2)}, r"do not broadcast"),
         ({"train_Y": torch.nan * rand(4, 1), "train_dY": None}, r"no observation"),
         ({"train_Y": torch.nan * rand(4, 1), "ordinary_kriging": True}, r"needs a value"),
@@ -55,14 +58,6 @@ def test_bad_data(changes, message):
 def test_arrays_are_not_tensors():
     with pytest.raises(TypeError, match=r"train_Y must be a torch\.Tensor, not ndarray"):
         DerivGP(rand(4, 2), rand(4, 1).numpy())
-
-
-@pytest.mark.parametrize(
-    "transform", [{"input_transform": Warp(2, [0])}, {"outcome_transform": Log()}]
-)
-def test_nonlinear_transforms_are_refused_by_name(transform):
-    with pytest.raises(UnsupportedError, match=r"chain rule through (Warp|Log)"):
-        DerivGP(rand(4, 2), rand(4, 1), **transform)
 
 
 @pytest.mark.parametrize(
