@@ -17,7 +17,7 @@ class Sheared(InputTransform):
     transform_on_train = transform_on_eval = transform_on_fantasize = True
 
     def transform(self, X):
-        return X + 0.1 * X.flip(-1)
+        return 0.9 * X + 0.1 * X.flip(-1)
 
 
 def other_models():
