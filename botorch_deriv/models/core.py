@@ -1,15 +1,19 @@
 """The GP itself, as plain tensors. `DerivGP` and the models of a run are shells around it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
 from botorch_deriv.models.data.observations import Observations, Rows
 from botorch_deriv.models.data.units import Units
 from botorch_deriv.models.posterior.exact import ExactPosterior
 from botorch_deriv.models.prior import Prior, is_value
+from botorch_deriv.models.solvers.approximation import Approximation
 from botorch_deriv.models.solvers.choice import solver_for
+from botorch_deriv.models.solvers.inducing import summarised
+from botorch_deriv.numerics.tensors import map_tensors
 
 
 @dataclass(frozen=True)
@@ -21,10 +25,12 @@ class GaussianProcess:
 
     Attributes:
         noise: Gives the `... x N` variances of any observed rows, as `Noise` does.
+        approximation: When the posterior is approximate. By default, never.
     """
 
     prior: Prior
     noise: Callable[[Rows], Tensor]
+    approximation: Approximation = Approximation()  # noqa: RUF009 (frozen)
 
     def log_likelihood(self, rows: Rows) -> Tensor:
         """`log N(y; m, K + noise)`, for each member of the batch."""
@@ -36,4 +42,17 @@ class GaussianProcess:
 
     def posterior(self, data: Observations, units: Units | None = None) -> ExactPosterior:
         """Given data in the model's units. Without `units`, those are the user's too."""
-        return ExactPosterior.of(self.prior, units or Units.of(None, data.X), data, self.noise)
+        units, most = units or Units.of(None, data.X), self.approximation.num_inducing
+        if not self.is_approximate(data):
+            return ExactPosterior.of(self.prior, units, data, self.noise)
+        with torch.inference_mode(False), torch.no_grad():
+            empty = map_tensors(Tensor.clone, ExactPosterior(self.prior, units))
+            return replace(empty, system=summarised(empty.prior, data, self.noise, most))
+
+    @torch.no_grad()
+    def is_approximate(self, data: Observations) -> bool:
+        """Whether these data go to the approximate solver. Those that none can take are refused."""
+        if self.approximation.is_surely_exact(int(data.observed().sum())):
+            return False
+        rows = data.rows()
+        return self.approximation.applies(self.prior.kernel, rows.functionals, self.noise(rows))

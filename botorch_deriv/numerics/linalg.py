@@ -7,6 +7,7 @@ from botorch_deriv.numerics.device import takes_shortcuts
 from botorch_deriv.numerics.tensors import broadcast_shape
 
 NUGGET_GROWTH = 30.0
+_PANEL = 384  # Columns: enough for a matrix product to run at full speed.
 
 
 def smallest_nugget(dtype: torch.dtype) -> float:
@@ -117,6 +118,16 @@ def inner(left: Tensor, right: Tensor) -> Tensor:
     if right.dim() == 2 or left.shape[:-2] == right.shape[:-2]:
         return left @ right.mT
     return torch.einsum("...ik,...jk->...ij", left, right)
+
+
+def add_outer_(total: Tensor, rows: Tensor) -> Tensor:
+    """Add `rowsᵀ rows` to a symmetric matrix in place, in little over half a product's time."""
+    size = rows.shape[-1]
+    for start in range(0, size, _PANEL):
+        panel, after = slice(start, start + _PANEL), slice(start + _PANEL, size)
+        total[..., panel, start:] += rows[..., panel].mT @ rows[..., start:]
+        total[..., after, panel] = total[..., panel, after].mT
+    return total
 
 
 def dot(left: Tensor, right: Tensor) -> Tensor:

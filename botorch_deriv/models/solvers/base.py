@@ -82,6 +82,10 @@ class Solver(ABC):
         """Its own `Predictor`, if it has one, for a `1 x N` whitened residual and no batch."""
         return None
 
+    def noise_draws(self, like: Tensor) -> Tensor:
+        """Draws of the observations' noise, in the `... x 1 x N` shape of `like`."""
+        return self.noise.sqrt() * torch.randn_like(like)
+
     def extended(self, coupling: Tensor, corner: "Solver") -> "Solver":
         """The solver with more observations, whose root is `[[L, 0], [coupling, corner's L]]`."""
         return _Extended(self, coupling, corner, join([self.noise, corner.noise], -1))
@@ -134,6 +138,10 @@ class _Extended(Solver):
 
     def log_determinant(self) -> Tensor:
         return self.first.log_determinant() + self.corner.log_determinant()
+
+    def noise_draws(self, like: Tensor) -> Tensor:
+        old, new = like.tensor_split([self.coupling.shape[-1]], -1)
+        return join([self.first.noise_draws(old), self.corner.noise_draws(new)], -1)
 
     def extended(self, coupling: Tensor, corner: Solver) -> Solver:
         old, new = coupling.tensor_split([self.coupling.shape[-1]], -1)

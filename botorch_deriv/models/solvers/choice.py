@@ -19,3 +19,8 @@ def solver_for(kernel: ClosedForm, observed: Functionals, noise: Tensor) -> type
     if sizes[best] > MAX_ROWS:
         check_size(len(observed))
     return best
+
+
+def has_exact_solver(kernel: ClosedForm, observed: Functionals, noise: Tensor) -> bool:
+    """Whether `solver_for` would take these observations."""
+    return any(solver.size(kernel, observed, noise) <= MAX_ROWS for solver in SOLVERS)

@@ -61,7 +61,7 @@ class DenseSolver(Solver):
     def log_determinant(self) -> Tensor:
         return 2 * self.root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
 
-    def extended(self, coupling: Tensor, corner: Solver) -> "DenseSolver":
+    def extended(self, coupling: Tensor, corner: Solver) -> Solver:
         assert isinstance(corner, DenseSolver)
         upper, lower = pad(self.root, (0, corner.root.shape[-1])), join([coupling, corner.root], -1)
         return DenseSolver(join([upper, lower], -2), join([self.noise, corner.noise], -1))

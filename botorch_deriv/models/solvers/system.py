@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import partial, reduce
 
 import torch
+from botorch.exceptions import UnsupportedError
 from torch import Tensor
 
 from botorch_deriv.kernels.functionals import Functionals, Sites, covariance
@@ -40,6 +41,28 @@ class Whitened:
 
 
 @dataclass(frozen=True)
+class _Summary:
+    """Pseudo-observations that stand for the data at a block's first points."""
+
+    functionals: Functionals
+    num_points: int
+
+    def followed_by(self, data: Observations, places: Tensor) -> Functionals:
+        """The pseudo-observations, and then the rows at these places among the later points."""
+        moved = torch.stack([places[0] - self.num_points, places[1]])
+        first, later = (
+            self.functionals,
+            data.at(slice(self.num_points, None)).rows(moved).functionals,
+        )
+        groups, offset = first.groups + later.groups, len(Functionals(first.groups))
+        if first.rows is None and later.rows is None:
+            return Functionals(groups)
+        every_row = torch.arange(len(Functionals(groups)), device=places.device)
+        rows = first.select(every_row[:offset]), later.select(every_row[offset:])
+        return Functionals(groups, torch.cat(rows))
+
+
+@dataclass(frozen=True)
 class _Block:
     """Observations that were added together: one block row of the root L.
 
@@ -49,6 +72,7 @@ class _Block:
         solver: The block on the diagonal.
         residual: This block's `... x 1 x N` part of `LinearSystem.residual`.
         trend: This block's `... x 1 x N` part of `LinearSystem.trend`.
+        summary: Any pseudo-observations. Their rows come first, and have no `places`.
     """
 
     data: Observations
@@ -58,11 +82,12 @@ class _Block:
     solver: Solver
     residual: Tensor
     trend: Tensor
+    summary: _Summary | None = None
 
     def of_members(self, index: Tensor) -> "_Block":
         own = (self.coupling, self.solver, self.residual, self.trend)
         picked = map_tensors(lambda part: part[index], own)
-        return _Block(self.data, self.functionals, self.places, *picked)
+        return _Block(self.data, self.functionals, self.places, *picked, self.summary)
 
     def merged(self, new: "_Block") -> "_Block":
         data = self.data.extended(new.data)
@@ -71,12 +96,15 @@ class _Block:
         *shared, between = new.coupling
         return _Block(
             data,
-            data.rows(places).functionals,
+            self.summary.followed_by(data, places)
+            if self.summary
+            else data.rows(places).functionals,
             places,
             tuple(join(pair, -2) for pair in zip(self.coupling, shared, strict=True)),
             self.solver.extended(between, new.solver),
             join([self.residual, new.residual], -1),
             join([self.trend, new.trend], -1),
+            self.summary,
         )
 
 
@@ -89,6 +117,18 @@ class LinearSystem:
     """
 
     _blocks: tuple[_Block, ...] = ()
+
+    @staticmethod
+    def standing_for(
+        data: Observations, pseudo: Functionals, solver: Solver, residual: Tensor, trend: Tensor
+    ) -> "LinearSystem":
+        """Pseudo-observations in place of the data, given their `... x 1 x N` `y − m` and h."""
+        places, summary = (
+            data.X.new_empty(2, 0, dtype=torch.long),
+            _Summary(pseudo, data.X.shape[-2]),
+        )
+        residual, trend = solver.whiten(residual), solver.whiten(trend)
+        return LinearSystem((_Block(data, pseudo, places, (), solver, residual, trend, summary),))
 
     def conditioned(
         self, prior: Prior, data: Observations, noise: Callable[[Rows], Tensor]
@@ -143,15 +183,30 @@ class LinearSystem:
     def num_rows(self) -> int:
         return sum(len(block.functionals) for block in self._blocks)
 
+    def has_room(self, count: int) -> bool:
+        """Whether `conditioned` could hold so many new rows."""
+        dense_rows = sum(block.solver.dense_rows for block in self._blocks)
+        return dense_rows + count <= MAX_ROWS and count * self.num_rows <= MAX_ROWS**2
+
     def check_room(self, count: int) -> None:
         """Refuse more new rows than `conditioned` could hold."""
-        dense_rows = sum(block.solver.dense_rows for block in self._blocks)
-        if dense_rows + count > MAX_ROWS or count * self.num_rows > MAX_ROWS**2:
+        if not self.has_room(count):
             check_size(self.num_rows + count)
+
+    def should_extend(self, count: int) -> bool:
+        """Whether so many new rows are best added by `conditioned`, and not by starting anew.
+
+        A new subspace factor is smaller than dense rows would be.
+        """
+        return (self.is_dense or self.is_approximate) and self.has_room(count)
 
     @property
     def is_dense(self) -> bool:
-        return isinstance(self._blocks[0].solver, DenseSolver)
+        return isinstance(self._blocks[0].solver, DenseSolver) and not self.is_approximate
+
+    @property
+    def is_approximate(self) -> bool:
+        return self._blocks[0].summary is not None
 
     @property
     def has_batched_data(self) -> bool:
@@ -165,8 +220,18 @@ class LinearSystem:
     def data(self) -> Observations:
         return self._whole().data
 
+    @property
+    def functionals(self) -> Functionals:
+        """What each of the N rows observes."""
+        return self._whole().functionals
+
     def rows(self) -> tuple[Functionals, Tensor]:
-        """What each of the N rows observes, and their places in the data, as in `Rows`."""
+        """The functionals, and their places in the data, as in `Rows`."""
+        if self.is_approximate:
+            raise UnsupportedError(
+                "model: the approximate solver keeps only a summary of the data, from which no "
+                "point can be left out. Keep some points out of the model, and predict those."
+            )
         block = self._whole()
         return block.functionals, block.places
 
