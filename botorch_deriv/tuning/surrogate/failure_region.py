@@ -5,12 +5,12 @@ proves that its point is outside the region, while a failure among successes pro
 """
 
 from dataclasses import dataclass
-from itertools import product
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_deriv.kernels.rbf import SquaredExponential
 from botorch_deriv.numerics.mvn.expectation_propagation import SignPosterior, sign_posterior
 from botorch_deriv.tuning.arrays import Array, Mask
 
@@ -29,13 +29,13 @@ class FailureRegion:
 
     Attributes:
         U: The `n x d` evaluated points.
-        lengths: Each component's lengthscale.
+        kernel: A batch with each lengthscale.
         posterior: Each component's latent GP, given the signs, by expectation propagation.
         weights: The components' probabilities. The rest of 1 is the probability of no region.
     """
 
     U: Tensor
-    lengths: Tensor
+    kernel: SquaredExponential
     posterior: SignPosterior
     weights: Tensor
 
@@ -48,17 +48,19 @@ class FailureRegion:
         U, failed = (torch.from_numpy(part[rows]).to(device) for part in (points, has_failed))
         if not failed.any():
             return None
-        rates, lengths = U.new_tensor([*product(_RATES, _LENGTHS)]).T
-        rates, lengths = rates.unsqueeze(-1), lengths * U.shape[-1] ** 0.5
-        gram = _kernel(U, U, lengths) + _NUGGET * torch.eye(len(U), dtype=U.dtype, device=device)
+        lengths = U.new_tensor(_LENGTHS).view(-1, 1, 1, 1) * U.shape[-1] ** 0.5
+        kernel = SquaredExponential(lengths.reciprocal(), torch.ones_like(lengths))
+        rates = U.new_tensor(_RATES).repeat_interleave(len(_LENGTHS)).unsqueeze(-1)
+        gram = _covariance(kernel, U, U)
+        gram.diagonal(dim1=-2, dim2=-1).add_(_NUGGET)
         posterior = sign_posterior(_LATENT_MEAN, gram, failed, rates)
         by_chance = rates.where(failed, 1 - rates).log().sum(-1)
-        weights = torch.cat([posterior.log_evidence, by_chance]).softmax(0)[: len(lengths)]
-        return FailureRegion(U, lengths, posterior, weights)
+        weights = torch.cat([posterior.log_evidence, by_chance]).softmax(0)[: len(rates)]
+        return FailureRegion(U, kernel, posterior, weights)
 
     def risk(self, U: Tensor) -> Tensor:
         """The probability that each of `... x d` points is in the region."""
-        cross = _kernel(U.reshape(-1, U.shape[-1]), self.U, self.lengths)
+        cross = _covariance(self.kernel, U.reshape(-1, U.shape[-1]), self.U)
         rise, fall = self.posterior.moments(cross)
         scores = (_LATENT_MEAN + rise) / (1 - fall).clamp_min(_NUGGET).sqrt()
         return (self.weights @ torch.special.ndtr(scores)).view(U.shape[:-1])
@@ -82,7 +84,6 @@ class FailureRegion:
         return torch.where(ratio < 1, (1 - ratio).clamp_min(1e-300).log(), -1e30 * ratio)
 
 
-def _kernel(left: Tensor, right: Tensor, lengths: Tensor) -> Tensor:
-    """An RBF kernel for each lengthscale."""
-    squares = left.square().sum(-1, keepdim=True) - 2 * left @ right.T + right.square().sum(-1)
-    return torch.exp(-0.5 * squares / lengths.view(-1, 1, 1).square())
+def _covariance(kernel: SquaredExponential, left: Tensor, right: Tensor) -> Tensor:
+    """For each component. Those with the same lengthscale share one evaluation."""
+    return kernel.between(left, right).repeat(len(_RATES), 1, 1)
