@@ -4,9 +4,9 @@ import numpy as np
 
 from botorch_deriv.numerics.device import on_host
 from botorch_deriv.tuning.arrays import Array, Mask
-from botorch_deriv.tuning.feasibility.margins import log_chance, log_feasibility
 from botorch_deriv.tuning.history import History
 from botorch_deriv.tuning.surrogate.fit import Surrogate
+from botorch_deriv.tuning.surrogate.margins import log_chance, log_feasibility
 from botorch_deriv.tuning.surrogate.predictions import in_cube
 from botorch_deriv.tuning.table import Table
 

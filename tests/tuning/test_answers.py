@@ -42,7 +42,7 @@ def test_a_minimum_between_the_data_stands_if_it_is_well_known():
     assert noisy_answer(LINE, fit)[0] == pytest.approx(0.5, abs=1e-3)
 
 
-@pytest.mark.parametrize("warp", Warp)
+@pytest.mark.parametrize("warp", [Warp.PEAKS, Warp.WELLS])
 @pytest.mark.parametrize("knee", [None, 0.05, 30.0])
 def test_a_scale_maps_values_slopes_and_moments(knee, warp):
     scale, mean = Scale(-3.0, 20.0, knee, warp), 1.2 * warp

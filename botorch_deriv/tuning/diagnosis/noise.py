@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 
 from botorch_deriv.models.deriv_gp import DerivGP
 from botorch_deriv.tuning.arrays import Array, Mask
-from botorch_deriv.tuning.surrogate.evidence import Evidence, raw_parameters
+from botorch_deriv.tuning.surrogate.default_model import evidence_of
 from botorch_deriv.tuning.surrogate.hyperparameters import maximized
 from botorch_deriv.tuning.surrogate.outliers import above_gaps
 from botorch_deriv.tuning.table import Table
@@ -75,12 +75,11 @@ def looks_noisy(model: DerivGP) -> bool:
         return False
     if model.likelihood.noise.item() < _LEAST_NOISE:
         return False
-    noisy, exact = Evidence.of(model, is_exact=False), Evidence.of(model, is_exact=True)
-    fitted = raw_parameters(model)
-    threshold = noisy.log_likelihood(noisy.vector(fitted)) - _SUSPICIOUS
-    if exact.log_likelihood(exact.vector(fitted)) >= threshold:
+    (noisy, fitted), (exact, _) = (evidence_of(model, is_exact) for is_exact in (False, True))
+    threshold = noisy.log_likelihood(noisy.vector(fitted))[0] - _SUSPICIOUS
+    if exact.log_likelihood(exact.vector(fitted))[0] >= threshold:
         return False  # It needs no fit to explain them as well.
-    return exact.log_likelihood(exact.vector(maximized(exact, fitted)[1])) < threshold
+    return bool(exact.log_likelihood(exact.vector(maximized(exact, fitted)[1]))[0] < threshold)
 
 
 def _is_ordinary(table: Table) -> Mask:

@@ -22,9 +22,9 @@ from botorch_deriv.numerics.device import on_host
 from botorch_deriv.numerics.mvn.univariate import DENSITY_AT_ZERO
 from botorch_deriv.tuning.arrays import Array, Mask
 from botorch_deriv.tuning.constraints.slsqp import slsqp
-from botorch_deriv.tuning.feasibility.margins import MarginModel
 from botorch_deriv.tuning.space.box import Space
 from botorch_deriv.tuning.surrogate.failure_region import FailureRegion
+from botorch_deriv.tuning.surrogate.margins import MarginModel
 
 _EVALUATIONS, _TOLERANCE = 25, 1e-2
 _FIRST_STEP = 0.2  # In the criterion's lengths.
@@ -50,38 +50,40 @@ class Ascent:
 
     def end(self, start: Array) -> Array:
         """Where the search from this point ends. It may be lower, or break a known constraint."""
-        is_real, (mean, std) = ~self.space.integer_axes, self._moments(start)
+        first = self._with_gradient(self.criterion, start), self._moments(start)
+        is_real, (mean, std) = ~self.space.integer_axes, first[1]
         reals, lengths = int(is_real.sum()), on_host(self.lengths)[is_real]
         is_two_sided = np.zeros(0, bool) if self.margins is None else self._is_equality
         scores = mean[:, 0] / std[:, 0]
         rows = np.argsort(np.where(is_two_sided, -np.inf, scores))[:_MOST_SCORES]
         is_two_sided, sizes = is_two_sided[rows], std[rows, :1]
         # SLSQP's first step is the gradient itself, so the units decide how long that is.
-        gradient = self._with_gradient(self.criterion, start)[1:]
-        steepness = float(np.linalg.norm(gradient[is_real] * lengths))
+        steepness = float(np.linalg.norm(first[0][1:][is_real] * lengths))
         units = lengths * min(_FIRST_STEP, (_FIRST_STEP / max(steepness, 1e-300)) ** 0.5)
         tried: list[Array] = []
 
         def point(v: Array) -> Array:
             u = start.copy()
-            u[is_real] += units * np.nan_to_num(v[:reals])
+            u[is_real] += units * np.where(np.isnan(v), 0, v)[:reals]
             return u.clip(0, 1)
 
         def in_variables(parts: Array, by_score: Array) -> Array:
             """Rows of a value and its gradient in u, with that gradient in v instead."""
-            return np.hstack([parts[:, :1], parts[:, 1:][:, is_real] * units, by_score])
+            return np.concatenate([parts[:, :1], parts[:, 1:][:, is_real] * units, by_score], 1)
 
         def loss(v: Array) -> tuple[float, Array]:
             tried.append(v)
             value, slopes = _log_probability(v[reals:], is_two_sided)
-            criterion = self._with_gradient(self.criterion, point(v))
+            criterion = (
+                self._with_gradient(self.criterion, point(v)) if v[:reals].any() else first[0]
+            )
             both = in_variables(criterion[None], slopes[None])[0]
             return -both[0] - value, -both[1:]
 
         @lru_cache(maxsize=1)
         def limits(key: bytes) -> Array:
             u, z = point(v := np.frombuffer(key)), v[reals:, None]
-            mean, std = (each[rows] for each in self._moments(u))
+            mean, std = (each[rows] for each in (self._moments(u) if v[:reals].any() else first[1]))
             modelled = in_variables((mean - z * std) / sizes, -np.diagflat(std[:, :1] / sizes))
             others = np.vstack([self._known(u), self._edge(u)])
             return np.vstack([modelled, in_variables(others, np.zeros((len(others), len(rows))))])
@@ -118,12 +120,10 @@ class Ascent:
             (slopes,) = torch.autograd.grad(value.sum(), U)
         return on_host(torch.cat([value.detach().view(1), slopes[0].nan_to_num(0.0, 0.0, 0.0)]))
 
-    @torch.inference_mode()
     def _moments(self, u: Array) -> tuple[Array, Array]:
         if self.margins is None:
             return np.empty((0, 1 + len(u))), np.empty((0, 1 + len(u)))
-        mean, std = self.margins.moments_and_slopes(self.lengths.new_tensor(u))
-        return on_host(mean), on_host(std)
+        return self.margins.moments_and_slopes(u)
 
     def _edge(self, u: Array) -> Array:
         """The margin to where evaluations fail and its gradient, if any has failed."""

@@ -13,11 +13,11 @@ from torch import Tensor
 from botorch_deriv.numerics.device import on_host, some_seed
 from botorch_deriv.optim.recommend import recommend
 from botorch_deriv.tuning.arrays import Array
-from botorch_deriv.tuning.feasibility.margins import log_feasibility
 from botorch_deriv.tuning.rules.feasible_ascent import Ascent
 from botorch_deriv.tuning.space.box import Space
 from botorch_deriv.tuning.space.design import design
 from botorch_deriv.tuning.surrogate.fit import Surrogate
+from botorch_deriv.tuning.surrogate.margins import log_feasibility
 
 _CANDIDATES, _NEAR_BEST, _BEST_OBSERVED, _SHORTLIST = 255, 96, 4, 8
 _NEAREST = 1e-3  # The shortest step from a good point, as a share of the way to a candidate.

@@ -52,6 +52,6 @@ def _has_converged(table: Table) -> bool:
 def _margin(model: DerivGP) -> Tensor:
     """An improvement too large for the nugget's variance to explain, in the outcome's units."""
     posterior = cached_posterior(model)
-    prior = posterior.members.mean(posterior.prior.kernel.variance[..., 0, 0], 1)[0]
+    prior = posterior.members.mean(posterior.prior_variance(), 1)[0]
     std = (smallest_nugget(prior.dtype) * prior + NOISE_FLOOR).sqrt()
     return posterior.units.y_scale[0, 0] * (_NUGGET_STDS * std).clamp_min(_LEAST_MARGIN)

@@ -69,9 +69,10 @@ class JointRule(Rule):
         for i in range(len(X), n):
             if len(new):
                 surrogate = surrogate.believing(in_cube(surrogate.model, space, new))
-            criterion: Criterion = expected_improvement(surrogate)
             if is_apt and surrogate.has_feasible_point:
                 criterion = self.criterion(history, surrogate, None, 1)
+            else:
+                criterion = expected_improvement(surrogate)
             barred = X[:0] if surrogate.is_noisy else np.vstack([history.spent, X])
             new = FeasibleSearch(space, surrogate, *guide(criterion, surrogate)).best(barred)
             if not len(new):

@@ -8,10 +8,10 @@ import numpy as np
 
 from botorch_deriv.numerics.device import on_host
 from botorch_deriv.tuning.arrays import Array
-from botorch_deriv.tuning.feasibility.margins import MarginModel
 from botorch_deriv.tuning.history import History
 from botorch_deriv.tuning.space.box import Space
 from botorch_deriv.tuning.surrogate.fit import Surrogate
+from botorch_deriv.tuning.surrogate.margins import MarginModel
 
 _LONGEST = 1e-4  # In the unit cube. A longer step is the criterion's to choose.
 _LATEST, _REACH = 16, 3.0  # How many misses are looked at, and a neighbour's distance in steps.
@@ -39,7 +39,7 @@ def restoring_point(history: History, surrogate: Surrogate) -> Array:
 
 def _newton_step(u: Array, margins: Array, model: MarginModel, space: Space) -> Array:
     """The shortest step that zeroes the equalities, and the inequalities that it would break."""
-    slopes = on_host(model.moments_and_slopes(model.rates.new_tensor(u))[0][:, 1:])
+    slopes = model.moments_and_slopes(u)[0][:, 1:]
     margins, is_active = margins / on_host(model.unit), model.is_equality.cpu().numpy()
     if (region := space.region) is not None:
         margins = np.append(margins, region.margins(u[None])[0] / region.scales)

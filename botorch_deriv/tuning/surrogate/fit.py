@@ -15,11 +15,11 @@ from torch import Tensor
 from botorch_deriv.models.deriv_gp import DerivGP
 from botorch_deriv.numerics.device import on_host
 from botorch_deriv.tuning.arrays import Array, Mask
-from botorch_deriv.tuning.feasibility.fit import fit_margins
-from botorch_deriv.tuning.feasibility.margins import MarginModel, log_chance
 from botorch_deriv.tuning.surrogate import outliers
 from botorch_deriv.tuning.surrogate.failure_region import FailureRegion
 from botorch_deriv.tuning.surrogate.hyperparameters import integrated
+from botorch_deriv.tuning.surrogate.margin_fit import fit_margins
+from botorch_deriv.tuning.surrogate.margins import MarginModel, log_chance
 from botorch_deriv.tuning.surrogate.predictions import (
     kept_points,
     mean_at,

@@ -10,18 +10,18 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 
 from botorch_deriv.models.deriv_gp import DerivGP
 from botorch_deriv.models.ensemble import Ensemble
+from botorch_deriv.models.hyperparameters.evidence import Evidence, Parameters
 from botorch_deriv.models.hyperparameters.fit import scaled_lbfgsb
 from botorch_deriv.models.hyperparameters.hyperprior import log_hyperprior
 from botorch_deriv.models.hyperparameters.mcmc import fit_mcmc
 from botorch_deriv.models.hyperparameters.quadrature import fit_quadrature
 from botorch_deriv.numerics.device import seeded, some_seed
 from botorch_deriv.tuning.arrays import Array
-from botorch_deriv.tuning.surrogate.evidence import Evidence, Parameters
 
 HYPERPARAMETERS = ("map", "mcmc", "quadrature")
 # Past this many rows the hyperparameters are well known, and an ensemble takes minutes.
 _MAX_ROWS_INTEGRATED = 1000
-# A start is improved by a few steps, and only if that promises to gain so many nats.
+# A start is improved by a few steps, and only if that promises to gain so many nats an output.
 _WARM_STEPS, _WORTH = 3, 15.0
 # With many inputs, further steps would only adjust single lengthscales, which a run hardly informs.
 _MANY_INPUTS, _WIDE_STEPS = 50, 10
@@ -41,27 +41,29 @@ def fit_map(model: DerivGP) -> DerivGP:
 
 def maximized(
     evidence: Evidence, start: Parameters, is_warm: bool = False
-) -> tuple[float, Parameters]:
-    """The greatest evidence found, and where. A warm start that is good enough stands."""
+) -> tuple[Array, Parameters]:
+    """Each output's evidence at the best point found, and that point. A good warm start stands."""
     first, rows = evidence.vector(start), evidence.num_rows
     value, slopes = evidence(first)
-    is_finite = math.isfinite(value) and bool(np.isfinite(slopes).all())
-    if not is_finite:
-        return maximized(evidence, {}) if start else (-math.inf, evidence.parameters(first))
+    if not (np.isfinite(value).all() and np.isfinite(slopes).all()):
+        failure = np.full_like(value, -np.inf), evidence.parameters(first)
+        return maximized(evidence, {}) if start else failure
+    units = np.tile(evidence.units, value.size)
     # Newton's estimate of what a fit would gain, with the curvatures that the fit assumes.
-    if is_warm and math.hypot(*(evidence.units * slopes)) < math.sqrt(2 * _WORTH):
+    if is_warm and math.hypot(*(units * slopes.ravel())) < math.sqrt(2 * _WORTH * value.size):
         return value, evidence.parameters(first)
-    tried: list[tuple[float, Array]] = []
+    tried: list[tuple[Array, Array]] = []
 
-    def loss(vector: Array) -> tuple[float, Array]:
-        height, gradient = evidence(vector) if tried else (value, slopes)
-        if math.isfinite(height):
-            tried.append((height, vector))
-        return -height / rows, -gradient / rows
+    def loss(flat: Array) -> tuple[float, Array]:
+        vector = flat.reshape(first.shape)
+        heights, gradient = evidence(vector) if tried else (value, slopes)
+        if math.isfinite(height := heights.sum()):
+            tried.append((heights, vector))
+        return -height / (rows * value.size), -gradient.ravel() / (rows * value.size)
 
     options = {"maxiter": _WARM_STEPS} if is_warm else _step_limit(evidence.num_inputs)
-    scaled_lbfgsb(loss, first, evidence.units, rows, options=options)
-    best, vector = max(tried, key=lambda pair: pair[0])
+    scaled_lbfgsb(loss, first.ravel(), units, rows, options=options)
+    best, vector = max(tried, key=lambda pair: pair[0].sum())
     return best, evidence.parameters(vector)
 
 

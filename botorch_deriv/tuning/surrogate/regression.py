@@ -2,22 +2,26 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from gpytorch.kernels import MaternKernel, RBFKernel
-from torch import Tensor
 
 from botorch_deriv.kernels.main_effects import _MainEffectsKernel
 from botorch_deriv.models.data.observations import Observations, Rows
 from botorch_deriv.models.deriv_gp import DerivGP
-from botorch_deriv.tuning.surrogate.default_model import Terms
-from botorch_deriv.tuning.surrogate.evidence import KNEE, Evidence, Parameters
+from botorch_deriv.models.hyperparameters.defaults import GRADIENT_LEVEL, VALUE_NOISE
+from botorch_deriv.models.hyperparameters.evidence import Parameters, Terms
+from botorch_deriv.models.hyperparameters.positive import Positive
+from botorch_deriv.numerics.device import on_host
+from botorch_deriv.tuning.arrays import Array
+from botorch_deriv.tuning.surrogate.default_model import POOLING, model_of
+from botorch_deriv.tuning.surrogate.evidence import KNEE, WarpedEvidence
 from botorch_deriv.tuning.surrogate.hyperparameters import fit_map, log_joint, maximized
-from botorch_deriv.tuning.surrogate.thinning import capacity, representatives
+from botorch_deriv.tuning.surrogate.thinning import Keyed, capacity, representatives
 from botorch_deriv.tuning.surrogate.uneven_noise import UnevenNoiseGP
 from botorch_deriv.tuning.surrogate.warping import Scale, Warp
 from botorch_deriv.tuning.table import Table
@@ -41,12 +45,14 @@ class _Scaled(NamedTuple):
 class _Family(NamedTuple):
     terms: Terms
     warp: Warp | None = None
-    has_ripples: bool = False
+    noise: tuple[Positive, Positive] = VALUE_NOISE, GRADIENT_LEVEL
 
 
 _SMOOTH, _SMOOTH_LOG = _Family((RBFKernel,)), _Family((RBFKernel,), Warp.PEAKS)
 _ROUGH_LOG, _WELLS = _Family((MaternKernel,), Warp.PEAKS), _Family((MaternKernel,), Warp.WELLS)
-_TREND = _Family((RBFKernel,), has_ripples=True)
+# Fine ripples swamp the slopes and pass for noise. This GP is of the trend beneath them.
+_RIPPLES = replace(VALUE_NOISE, median=0.01), replace(GRADIENT_LEVEL, median=30.0)
+_TREND = _Family((RBFKernel,), noise=_RIPPLES)
 # Additive main effects average the noise out far sooner.
 _ROUGH_WITH_EFFECTS = _Family((MaternKernel, _MainEffectsKernel))
 
@@ -70,13 +76,13 @@ class _Fit:
     """A `Regression` whose model is yet to be built, with the parameters that were found."""
 
     family: _Family
-    function: Evidence
+    function: WarpedEvidence
     parameters: Parameters
     scale: Scale
     evidence: float
 
     def built(self) -> Regression:
-        return Regression(self.function.model(self.parameters), self.scale, self.evidence)
+        return Regression(model_of(self.function, self.parameters), self.scale, self.evidence)
 
 
 def fit_regressions(
@@ -94,7 +100,7 @@ def fit_regressions(
         return _completed(_from_priors(table, device, is_noisy), table, is_noisy)
     first = table.only(np.arange(len(table.y)) < checkpoint)
     scaled = _scaled(table, device)
-    starts = _starts(_Keyed.of(first), device, is_noisy)
+    starts = _starts(Keyed.of(first), device, is_noisy)
     return _completed([_fit(family, scaled, start) for family, start in starts], table, is_noisy)
 
 
@@ -129,24 +135,10 @@ def _completed(fits: list[_Fit], table: Table, is_noisy: bool) -> list[Regressio
     return sorted([*built, _with_uneven_noise(built[0], table)], key=lambda fit: -fit.evidence)
 
 
-@dataclass(frozen=True)
-class _Keyed:
-    """A table that can be a cache's key."""
-
-    table: Table = field(compare=False)
-    contents: tuple[bytes, ...]
-
-    @staticmethod
-    def of(table: Table) -> "_Keyed":
-        return _Keyed(table, tuple(a.tobytes() for a in vars(table).values() if a is not None))
-
-
 # The result depends on the arguments alone. So a resumed run finds the same, and an Optuna study,
 # which builds its run anew at every trial, gains as much.
 @lru_cache(maxsize=16)
-def _starts(
-    first: _Keyed, device: torch.device, is_noisy: bool
-) -> list[tuple[_Family, Parameters]]:
+def _starts(first: Keyed, device: torch.device, is_noisy: bool) -> list[tuple[_Family, Parameters]]:
     """The families that are still contenders at a checkpoint, with their hyperparameters."""
     table = first.table
     # A start need not be exact, and half of the points cost an eighth as much.
@@ -185,22 +177,22 @@ def _fit(family: _Family, scaled: _Scaled, start: Parameters | None = None) -> _
     data, rows, scale = scaled
     n, d = data.X.shape
     terms = family.terms[:1] if d == 1 or n * n * d > _MAX_LAGS_OF_EFFECTS else family.terms
-    warp = None if family.warp is None or _has_ties(data.Y, family.warp) else family.warp
-    function = Evidence(data, rows, terms, warp, has_ripples=family.has_ripples)
+    warp = None if family.warp is None or _has_ties(on_host(data.Y), family.warp) else family.warp
+    function = WarpedEvidence(data, rows, terms, POOLING, warp, *family.noise)
     value, parameters = maximized(function, start or {}, is_warm=start is not None)
-    evidence = value - function.num_rows * math.log(scale.span)
+    evidence = float(value) - function.num_rows * math.log(scale.span)
     if warp is not None:
         scale = replace(scale, knee=math.exp(parameters[KNEE].item()), warp=warp)
     return _Fit(family, function, parameters, scale, evidence)
 
 
-def _has_ties(Y: Tensor, warp: Warp) -> bool:
+def _has_ties(y: Array, warp: Warp) -> bool:
     """Whether so many values tie where the warp magnifies that its likelihood has no bound.
 
     A few tie lowest whenever a run converges. Two that tie highest are a penalty or a plateau.
     """
-    ties = int((warp.distance(Y) <= 1e-100).sum())
-    return ties > (len(Y) / 2 if warp is Warp.PEAKS else 1)
+    ties = int((warp.distance(y) <= 1e-100).sum())
+    return ties > (len(y) / 2 if warp is Warp.PEAKS else 1)
 
 
 def _with_uneven_noise(fit: Regression, table: Table) -> Regression:

@@ -1,6 +1,6 @@
 """Which evaluations a run's model holds, and at which of them it is fitted afresh."""
 
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -11,6 +11,18 @@ from botorch_deriv.tuning.table import Table
 # With many inputs, the subspace solver needs only the square of the number of points.
 _ROWS, _FEWEST_POINTS, _MOST_POINTS = 320, 14, 256
 _GROWTH = 0.3  # Of the data, between checkpoints.
+
+
+@dataclass(frozen=True)
+class Keyed:
+    """A table that can be the key to a checkpoint's fit in a cache."""
+
+    table: Table = field(compare=False)
+    contents: tuple[bytes, ...]
+
+    @staticmethod
+    def of(table: Table) -> "Keyed":
+        return Keyed(table, tuple(a.tobytes() for a in vars(table).values() if a is not None))
 
 
 def selection(table: Table, is_thinned: bool) -> tuple[Mask, Mask]:

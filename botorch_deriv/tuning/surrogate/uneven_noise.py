@@ -10,7 +10,7 @@ from torch.nn import Parameter
 
 from botorch_deriv.models.data.observations import Rows
 from botorch_deriv.models.deriv_gp import DerivGP
-from botorch_deriv.models.hyperparameters.defaults import normal_prior
+from botorch_deriv.models.hyperparameters.positive import normal_prior
 from botorch_deriv.tuning.surrogate.predictions import ranked_by_mean
 
 _TREND_SPREAD = 1.0  # The prior standard deviation of a standardised feature's coefficient.

@@ -1,8 +1,9 @@
-"""Logarithmic scales for values from 0 to 1, whose knee is fitted along with the kernel.
+"""Logarithmic scales, whose knee is fitted along with the kernel.
 
 Losses often span orders of magnitude, and a stationary GP then sees nothing but the peaks. Others
 are wells in a plain, and it sees nothing but the deepest well. The logarithm of the distance from
-the lowest value flattens peaks, and that of the distance from the highest flattens wells.
+the lowest value flattens peaks, and that of the distance from the highest flattens wells. A
+constraint's margin may be vast on either side, and matters only near 0.
 """
 
 import math
@@ -11,29 +12,59 @@ from enum import IntEnum
 from typing import TypeVar
 
 import numpy as np
-from torch import Tensor
 
 from botorch_deriv.tuning.arrays import Array
 
 _LARGEST_EXPONENT = 300.0  # Far from its data a model can predict anything.
+_SIGNED_KNEE = 10.0  # In median sizes. A margin is expected to need no warp.
 
-_Values = TypeVar("_Values", Array, Tensor, float)
+_Values = TypeVar("_Values", Array, float)
 
 
 class Warp(IntEnum):
-    """What a logarithm flattens. As a number, it is the sign that keeps the values in order."""
+    """What a logarithm flattens. As a number, it is the sign that keeps the values in order.
+
+    `PEAKS` and `WELLS` take z from 0 to 1 to `±log(1 + distance / knee)`. `SIGNED` takes z from −1
+    to 1 to `asinh(z / knee)`, which keeps its sign.
+    """
 
     PEAKS = 1
     WELLS = -1
+    SIGNED = 0
 
     def distance(self, z: _Values) -> _Values:
         """From 0 or from 1, whichever the logarithm magnifies. This map is its own inverse."""
-        return z if self is Warp.PEAKS else 1 - z
+        return 1 - z if self is Warp.WELLS else z
+
+    def applied(self, z: Array, knee: Array) -> tuple[Array, Array, Array]:
+        """The warp of `... x n` values.
+
+        Returns:
+            The warped values stacked on their derivatives in the log knee, the divisors that are
+            the reciprocals of the warp's slope, and the derivatives of their logarithms.
+        """
+        if self is Warp.SIGNED:
+            divisor = np.hypot(knee, z)
+            return np.array([np.arcsinh(z / knee), -z / divisor]), divisor, (knee / divisor) ** 2
+        divisor = knee + (distance := self.distance(z))
+        both = self * np.array([np.log1p(distance / knee), -distance / divisor])
+        return both, divisor, knee / divisor
+
+    def knees(self, z: Array) -> tuple[Array | float, Array]:
+        """The least knee, and the prior median of its excess over that, for `... x n` values."""
+        if self is Warp.SIGNED:
+            # Margins that are exactly 0 would reward a smaller knee without limit.
+            sizes = np.where(z == 0, 1, np.abs(z))
+            return sizes.min(-1, keepdims=True), _SIGNED_KNEE * np.median(sizes, -1, keepdims=True)
+        # A run crowds its best well, so a median far from the top is no evidence against a plain.
+        largest = 0.5 if self is Warp.WELLS else 1 - 1e-6
+        median = np.median(self.distance(z), -1, keepdims=True).clip(max=largest)
+        return 0.0, median / (1 - median) / math.e  # Below the knee that centres the median.
 
 
 @dataclass(frozen=True)
 class Scale:
-    """Maps a value to `z = (y − lowest) / span`, or with a knee to `±log(1 + distance / knee)`."""
+    """Maps the objective to `z = (y − lowest) / span`, and with a knee to a logarithm of that."""
 
     lowest: float
     span: float

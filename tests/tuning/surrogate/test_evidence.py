@@ -10,7 +10,9 @@ from scipy.stats import multivariate_normal, norm
 
 from botorch_deriv.kernels.main_effects import _MainEffectsKernel
 from botorch_deriv.models.data.observations import Observations
-from botorch_deriv.tuning.surrogate.evidence import KNEE, Evidence, raw_parameters
+from botorch_deriv.tuning.surrogate import default_model
+from botorch_deriv.tuning.surrogate.default_model import POOLING, model_of
+from botorch_deriv.tuning.surrogate.evidence import KNEE, WarpedEvidence
 from botorch_deriv.tuning.surrogate.hyperparameters import fit_map, log_joint, maximized
 from botorch_deriv.tuning.surrogate.warping import Warp
 from tests.examples import rand, randn
@@ -22,7 +24,7 @@ KINDS = ["values", "gradients", "missing", "directions", "wide"]
 
 def evidence_of(X, Y, dY, directions=None, terms=(RBFKernel,), **settings):
     data = Observations(X, Y, Y * torch.nan, dY, dY * torch.nan, directions)
-    return Evidence(data, data.rows(), terms, **settings)
+    return WarpedEvidence(data, data.rows(), terms, POOLING, **settings)
 
 
 def example(kind, terms, **settings):
@@ -41,18 +43,20 @@ def example(kind, terms, **settings):
 @pytest.mark.parametrize("kind", KINDS)
 def test_it_is_the_built_models_log_joint(kind, terms):
     evidence, vector = example(kind, terms)
-    model = evidence.model(evidence.parameters(vector))
+    model = model_of(evidence, evidence.parameters(vector))
     expected = log_joint(model) - model._num_rows * model.outcome_transform.stdvs.log().item()
     if kind == "values":  # The gradients' noise is not a parameter then.
         unused = model.gradient_likelihood.named_priors()
         expected -= sum(p.log_prob(get(module)).sum().item() for _, module, p, get, _ in unused)
     # GPyTorch keeps the priors' own parameters in float32.
     assert evidence(vector)[0] == pytest.approx(expected, rel=1e-6)
-    again = Evidence.of(model, is_exact=False)
-    assert again(again.vector(raw_parameters(model)))[0] == pytest.approx(evidence(vector)[0])
+    again, raw = default_model.evidence_of(model, is_exact=False)
+    assert again(again.vector(raw))[0] == pytest.approx(evidence(vector)[0])
 
 
-@pytest.mark.parametrize("settings", [{}, {"is_exact": True}, *({"warp": each} for each in Warp)])
+@pytest.mark.parametrize(
+    "settings", [{}, {"value_noise": None}, *({"warp": each} for each in Warp)]
+)
 @pytest.mark.parametrize("terms", TERMS)
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_gradient_matches_differences(kind, terms, settings):
@@ -62,14 +66,14 @@ def test_the_gradient_matches_differences(kind, terms, settings):
     assert evidence(vector)[1] == pytest.approx(expected, rel=1e-5, abs=1e-5)
 
 
-@pytest.mark.parametrize("warp", Warp)
+@pytest.mark.parametrize("warp", [Warp.PEAKS, Warp.WELLS])
 def test_the_warped_density_is_a_change_of_variables(warp):
     X, data = rand(3, 1), rand(6)
     data[:3] = 0.4 * data[:3] + (0.6 if warp is Warp.WELLS else 0)
     evidence = evidence_of(X, data[:3, None], data[3:, None], warp=warp)
     vector = evidence.vector({})
     parameters = evidence.parameters(vector)
-    model, knee = evidence.model(parameters), np.exp(parameters[KNEE].item())
+    model, knee = model_of(evidence, parameters), np.exp(parameters[KNEE].item())
 
     def warped(y):
         return (knee + y).log() if warp is Warp.PEAKS else -(1 + knee - y).log()
@@ -89,7 +93,7 @@ def test_the_warped_density_is_a_change_of_variables(warp):
     noise = np.repeat([model.likelihood.noise.item(), model.gradient_likelihood.noise.item()], 3)
     gram = model.covar_module.outputscale.item() * np.block([[k, cross], [-cross, bend]])
     expected = multivariate_normal.logpdf(on_scale(data), cov=gram + np.diag(noise)) + log_jacobian
-    assert evidence.log_likelihood(vector) == pytest.approx(expected, rel=1e-5)
+    assert evidence.log_likelihood(vector)[0] == pytest.approx(expected, rel=1e-5)
     whole = log_joint(model) + log_jacobian + norm.logpdf(0, scale=2)
     assert evidence(vector)[0] == pytest.approx(whole, rel=1e-5)
 
@@ -109,8 +113,8 @@ def test_a_start_that_overflows_gives_way_to_the_priors():
 
 def test_models_of_one_shape_share_no_hyperparameter():
     evidence, vector = example("gradients", TERMS[2])
-    first = evidence.model(evidence.parameters(vector))
+    first = model_of(evidence, evidence.parameters(vector))
     before = deepcopy(first.state_dict())
     other, _ = example("gradients", TERMS[2])
-    fit_map(other.model(other.parameters(vector + 1)))
+    fit_map(model_of(other, other.parameters(vector + 1)))
     torch.testing.assert_close(first.state_dict(), before, rtol=0, atol=0)

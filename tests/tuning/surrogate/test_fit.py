@@ -108,7 +108,7 @@ def test_enough_data_still_reveal_an_idle_input():
 
 
 def test_the_pooled_prior_is_a_level_and_ratios_to_it():
-    X, kernel = rand(4, 3), default_kernel(3, torch.Size(), is_pooled=True)
+    X, kernel = rand(4, 3), default_kernel(3, torch.Size(), pooling=0.35)
     model = DerivGP(X, rand(4, 1), covar_module=kernel).requires_grad_(False)
     kernel.base_kernel.requires_grad_()
     logs = rand(5, 3) - 1.5

@@ -8,7 +8,8 @@ import torch
 from gpytorch.kernels import RBFKernel
 
 from botorch_deriv import Integer, Optimizer
-from botorch_deriv.tuning.surrogate.evidence import KNEE, Evidence
+from botorch_deriv.tuning.surrogate.default_model import POOLING, model_of
+from botorch_deriv.tuning.surrogate.evidence import KNEE, WarpedEvidence
 from botorch_deriv.tuning.surrogate.fit import fit_surrogate
 from botorch_deriv.tuning.surrogate.regression import _scaled
 from botorch_deriv.tuning.surrogate.warping import Warp
@@ -28,20 +29,20 @@ def table_of(kind, unit=1.0):
     return Table(U, unit * y, unit * slopes, None, unit * y_std, unit * stds)
 
 
-@pytest.mark.parametrize("warp", [None, *Warp])
+@pytest.mark.parametrize("warp", [None, Warp.PEAKS, Warp.WELLS])
 @pytest.mark.parametrize("kind", ["all", "mixed", "values"])
 def test_the_evidence_is_its_models_and_has_the_right_gradient(kind, warp):
     data, rows, _ = _scaled(table_of(kind), CPU)
-    evidence = Evidence(data, rows, (RBFKernel,), warp)
+    evidence = WarpedEvidence(data, rows, (RBFKernel,), POOLING, warp)
     vector = evidence.vector({})
     steps = 1e-5 * np.eye(len(vector))
     differences = [(evidence(vector + h)[0] - evidence(vector - h)[0]) / 2e-5 for h in steps]
     assert evidence(vector)[1] == pytest.approx(differences, rel=1e-4, abs=1e-5)
-    model = evidence.model(parameters := evidence.parameters(vector))
+    model = model_of(evidence, parameters := evidence.parameters(vector))
     divisors = math.exp(parameters[KNEE].item()) + warp.distance(data.Y) if warp else data.Y**0
     jacobian = -(divisors * model._units.y_scale)[rows.places[0]].log().sum()
     expected = (model._log_likelihood() + jacobian).item()
-    assert evidence.log_likelihood(vector) == pytest.approx(expected, rel=1e-6)
+    assert evidence.log_likelihood(vector)[0] == pytest.approx(expected, rel=1e-6)
 
 
 @pytest.mark.parametrize("unit", [1e-100, 1e100])

@@ -1,15 +1,13 @@
 """The model of the expensive constraints' margins."""
 
-from itertools import permutations
-
 import numpy as np
 import pytest
 import torch
 from scipy.stats import norm
 
-from botorch_deriv.tuning.feasibility.covariance import Rows, covariance
-from botorch_deriv.tuning.feasibility.fit import fit_margins
-from botorch_deriv.tuning.feasibility.margins import log_chance, log_feasibility
+from botorch_deriv.kernels.functionals import Functionals, covariance
+from botorch_deriv.tuning.surrogate.margin_fit import fit_margins
+from botorch_deriv.tuning.surrogate.margins import log_chance, log_feasibility
 from botorch_deriv.tuning.table import Table
 
 CPU = torch.device("cpu")
@@ -44,42 +42,23 @@ def agreement(model, U, truth):
     return ((model.scores(torch.tensor(U)).numpy() > 0) == (truth > 0)).mean()
 
 
-def test_the_covariance_is_the_plain_kernels_under_autograd():
-    U, rates = torch.tensor(points(4, 2)), torch.tensor([[[1.5, 4.0]]], dtype=torch.float64)
-    axes = U.new_tensor([[0, 0], [1, 0], [0, 1], [1, 0]])
-
-    def entry(i, j):
-        a, b = (U[k].clone().requires_grad_() for k in (i, j))
-        r = ((a - b) * rates).norm()
-        value = (1 + r + r**2 / 3) * (-r).exp() + 1 + (a - 0.5) @ (b - 0.5)
-        for x, axis in ((a, axes[i]), (b, axes[j])):
-            if axis.any():
-                value = torch.autograd.grad(value, x, create_graph=True)[0] @ axis
-        return value.item()
-
-    gram = covariance(Rows(U, axes), Rows(U, axes), rates)[0]
-    for i, j in permutations(range(4), 2):
-        assert gram[i, j].item() == pytest.approx(entry(i, j), abs=1e-12)
-    assert gram[2, 2].item() == pytest.approx(4.0**2 / 3 + 1)
-
-
 @pytest.mark.parametrize("has_jacobians", [False, True])
 def test_the_slopes_match_differences(has_jacobians):
     U, u = points(7, 3), torch.tensor(points(1, 3, seed=1))
     model = fitted(U, margins_of(U), jacobians_of(U) if has_jacobians else None)
     model, steps = model.believing(torch.tensor(points(2, 3, seed=2))), 1e-4 * torch.eye(3)
-    parts = model.moments_and_slopes(u[0]), *map(model.moments, (u, u + steps, u - steps))
+    parts = model.moments_and_slopes(u[0].numpy()), *map(model.moments, (u, u + steps, u - steps))
     for both, value, above, below in zip(*parts, strict=True):
         expected = torch.cat([value, (above - below) / 2e-4]).T
-        assert both.numpy() == pytest.approx(expected.numpy(), rel=1e-3, abs=1e-6)
+        assert both == pytest.approx(expected.numpy(), rel=1e-3, abs=1e-6)
 
 
 def test_believing_keeps_the_mean_and_gives_the_dense_variance():
     U, new, probes = points(8, 2), torch.tensor(points(2, 2, 1)), torch.tensor(points(5, 2, 2))
     before = fitted(U, margins_of(U))
     mean, std = before.believing(new).moments(probes)
-    every = Rows(torch.cat([before.rows.U, new, probes]))
-    joint = covariance(every, every, before.rates)
+    every = Functionals.values(torch.cat([torch.tensor(U), new, probes]) - 0.5)
+    joint = covariance(before.posterior.prior.kernel, every, every)
     explained = joint[:, 10:, :10] @ torch.linalg.solve(joint[:, :10, :10], joint[:, :10, 10:])
     expected = (joint[:, 10:, 10:] - explained).diagonal(dim1=1, dim2=2).sqrt().T
     assert mean.numpy() == pytest.approx(before.moments(probes)[0].numpy(), abs=1e-9)
@@ -123,7 +102,7 @@ def test_a_constant_margin_at_repeated_points_is_finite(value):
 
 def test_values_alone_show_which_inputs_matter():
     U = points(40, 8)
-    assert fitted(U, np.sin(5 * U[:, 2:3])).rates.argmax() == 2
+    assert fitted(U, np.sin(5 * U[:, 2:3])).posterior.prior.kernel.first.rate.argmax() == 2
 
 
 def test_noise_is_found_only_where_it_is_and_luck_is_not_believed():
@@ -149,4 +128,4 @@ def test_the_model_stays_on_its_datas_device():
         probes = torch.tensor(points(2, 2, seed=1))
         with torch.device("meta"):
             model = fitted(U, margins_of(U), slopes).believing(probes)
-            assert model.moments_and_slopes(probes[0])[0].isfinite().all()
+            assert np.isfinite(model.moments_and_slopes(U[0] / 2)).all()

@@ -1,1 +1,0 @@
-"""Where the expensive constraints are likely to hold: a GP for each of their margins."""
