@@ -45,7 +45,7 @@ class WarpedEvidence(Evidence):
     and every empty corner then looks promising. A margin's is the mean of its values.
 
     Args:
-        data: With no missing value, and none outside the warp's range.
+        data: With values in the warp's range. Only a margin's may be missing, and stay so.
         rows: `data.rows()`, which the candidates share.
         warp: None leaves the values as they are.
     """
@@ -62,7 +62,7 @@ class WarpedEvidence(Evidence):
     ) -> None:
         super().__init__(rows, terms, pooling, value_noise, gradient_level)
         self.data, self.warp, self._points = data, warp, rows.places[0].cpu().numpy()
-        self._y = on_host(data.Y[..., 0])
+        self._y = on_host(data.Y[..., 0].nan_to_num(0.0))
         if warp is None:
             self._spread = on_host(outcome_moments(data.Y, data, torch.ones_like(data.X[:1]))[1][0])
         else:
@@ -92,6 +92,7 @@ class WarpedEvidence(Evidence):
         both, divisor, _ = self.warp.applied(self._y, self.knee(vector))
         Y, gain = data.Y.new_tensor(np.array([both[0], 1 / divisor]) / spread).unsqueeze(-1)
         Yvar, dYvar = data.Yvar * gain.square(), data.dYvar * gain.square()
+        Y = Y.masked_fill(data.Y.isnan(), torch.nan)
         return replace(data, Y=Y, Yvar=Yvar, dY=data.dY * gain, dYvar=dYvar)
 
     def standardized(self, vector: Array) -> Standardized:

@@ -20,8 +20,8 @@ from botorch_deriv.tuning.table import Table
 
 # A fit holds so many values and as many partials. The posterior holds this multiple of them.
 _POINTS, _MULTIPLE = 32, 3
+_TERMS = MaternKernel, LinearKernel
 _POOLING = 1.0  # Looser than the objective's, since most margins depend on only a few inputs.
-_UNKNOWN = 1e30  # The noise variance of an entry that only other margins have.
 # Where the objective has none. A fit starts well above the median, so as to find any that there is.
 _UNEXPECTED_NOISE = replace(VALUE_NOISE, median=1e-10, spread=5.0, headroom=1e6)
 _CLEAR_GAIN = 0.5  # In nats. With few points, a noisy margin is often a little likelier as exact.
@@ -74,15 +74,13 @@ def _evidence(
     if (has_any := is_given.any(-1)).any():
         count = max(multiple, count // int(is_given.sum(-1).max()))
         is_given[has_any] &= _held(table.only(has_any), count)[:, None]
-    entries = np.dstack([table.margins, table.margin_slopes]).swapaxes(0, 1) / sizes[:, None, None]
-    is_known, is_row = np.isfinite(entries), np.insert(is_given, 0, True, -1)
-    outcomes = np.where(is_row, np.where(is_known, entries, 0), np.nan)
-    parts = table.U - MIDDLE, np.array([outcomes, np.where(is_known, np.nan, _UNKNOWN)])
-    X, tables = (torch.from_numpy(part).to(device) for part in parts)
-    (Y, Yvar), (dY, dYvar) = tables.tensor_split([1], -1)
-    data, terms = Observations(X, Y, Yvar, dY, dYvar, None), (MaternKernel, LinearKernel)
+    slopes = np.where(is_given[:, None], table.margin_slopes, np.nan)
+    entries = np.dstack([table.margins, slopes]).swapaxes(0, 1) / sizes[:, None, None]
+    X, both = (torch.from_numpy(part).to(device) for part in (table.U - MIDDLE, entries))
+    Y, dY = both.where(both.isfinite(), torch.nan).tensor_split([1], -1)
+    data = Observations(X, Y, Y * torch.nan, dY, dY * torch.nan, None)
     noise = VALUE_NOISE if is_noisy else _UNEXPECTED_NOISE
-    return WarpedEvidence(data, data.rows(), terms, _POOLING, Warp.SIGNED, noise)
+    return WarpedEvidence(data, data.rows(), _TERMS, _POOLING, Warp.SIGNED, noise)
 
 
 def _held(table: Table, count: int) -> Mask:

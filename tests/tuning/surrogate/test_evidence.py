@@ -5,7 +5,7 @@ from copy import deepcopy
 import numpy as np
 import pytest
 import torch
-from gpytorch.kernels import MaternKernel, RBFKernel
+from gpytorch.kernels import LinearKernel, MaternKernel, RBFKernel
 from scipy.stats import multivariate_normal, norm
 
 from botorch_deriv.kernels.main_effects import _MainEffectsKernel
@@ -96,6 +96,17 @@ def test_the_warped_density_is_a_change_of_variables(warp):
     assert evidence.log_likelihood(vector)[0] == pytest.approx(expected, rel=1e-5)
     whole = log_joint(model) + log_jacobian + norm.logpdf(0, scale=2)
     assert evidence(vector)[0] == pytest.approx(whole, rel=1e-5)
+
+
+@pytest.mark.parametrize("has_slopes", [False, True])
+def test_a_batch_of_margins_with_gaps_has_the_gradient_of_each(has_slopes):
+    Y, dY = 0.3 * randn(3, 6, 1), randn(3, 6, 2) * (1 if has_slopes else torch.nan)
+    Y[0, 1], dY[1, 2, 0], Y[2, 3] = torch.nan, torch.nan, 0
+    evidence = evidence_of(rand(6, 2), Y, dY, None, (MaternKernel, LinearKernel), warp=Warp.SIGNED)
+    vector = evidence.vector({}) - 2 * rand(*evidence.vector({}).shape).numpy()
+    steps = 1e-5 * np.eye(vector.shape[-1])
+    expected = [(evidence(vector + h)[0] - evidence(vector - h)[0]) / 2e-5 for h in steps]
+    assert pytest.approx(np.array(expected), rel=1e-5, abs=1e-5) == evidence(vector)[1].T
 
 
 def test_a_fit_reports_where_it_ended_and_a_good_start_stands():

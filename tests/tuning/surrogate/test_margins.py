@@ -6,7 +6,7 @@ import torch
 from scipy.stats import norm
 
 from botorch_deriv.kernels.functionals import Functionals, covariance
-from botorch_deriv.tuning.surrogate.margin_fit import fit_margins
+from botorch_deriv.tuning.surrogate.margin_fit import _from_priors, fit_margins
 from botorch_deriv.tuning.surrogate.margins import log_chance, log_feasibility
 from botorch_deriv.tuning.table import Table
 
@@ -115,6 +115,32 @@ def test_noise_is_found_only_where_it_is_and_luck_is_not_believed():
     assert chances[lucky] < 0.1
     assert (chances[truth[:, 0] < 0] == 0).all()
     assert (chances[(truth > [0, 0.2]).all(-1)] > 0.95).all()
+
+
+def test_noise_that_was_not_expected_is_still_smoothed():
+    U, probes = points(60, 2), points(1000, 2, seed=1)
+    model = fitted(U, margins_of(U) + [0, 0.03] * np.random.default_rng(1).standard_normal((60, 2)))
+    assert model.noise[0] < 1e-6 < 1e-3 < model.noise[1]
+    assert agreement(model, probes, margins_of(probes)) > 0.98
+
+
+@pytest.mark.parametrize("odd", ["zero", "clipped", "vast slope"])
+def test_an_odd_margin_does_not_spoil_the_fit_of_another(odd):
+    U, probes = points(18, 2), points(1000, 2, seed=1)
+    margins, slopes = margins_of(U), jacobians_of(U)
+    is_flat = margins[:, 1] > (0 if odd == "clipped" else -np.inf if odd == "zero" else np.inf)
+    margins[is_flat, 1], slopes[is_flat, 1] = 0, 0
+    slopes[-1, 1] *= 1e200 if odd == "vast slope" else 1
+    scores = fitted(U, margins, slopes).scores(torch.tensor(probes)).numpy()
+    assert np.isfinite(scores).all()
+    assert ((scores[:, 0] > 0) == (margins_of(probes)[:, 0] > 0)).mean() > 0.98
+
+
+def test_the_model_does_not_depend_on_the_fits_before_it():
+    U, probes = points(13, 2), torch.tensor(points(5, 2, seed=1))
+    *_, stepped = (fitted(U[:n], margins_of(U[:n])) for n in (11, 12, 13))
+    _from_priors.cache_clear()
+    assert torch.equal(stepped.scores(probes), fitted(U, margins_of(U)).scores(probes))
 
 
 def test_the_probability_is_a_product_and_an_equality_has_two_sides():
