@@ -12,8 +12,10 @@ from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_deriv.acquisition.moments import PosteriorMoments
+from botorch_deriv.acquisition.moments import PosteriorMoments, shortest_lengths
+from botorch_deriv.acquisition.outputs import Feasibility
 from botorch_deriv.numerics.checks import check_finite, check_points
+from botorch_deriv.numerics.improvement.feasible import Outcomes
 from botorch_deriv.numerics.tensors import map_tensors
 
 TOLERANCE = 1e-4
@@ -56,6 +58,8 @@ class Criterion(AcquisitionFunction):
 
     X_pending: Tensor | None
     _baseline: Tensor | None = None  # If the incumbent is uncertain, it is f's maximum over these.
+    _feasibility: Feasibility | None = None
+    _lowest: Tensor | None = None  # The gain that stands in if none of the baseline is feasible.
 
     def __init__(
         self, model: Model, moments: PosteriorMoments, maximize: bool, X_pending: Tensor | None
@@ -91,9 +95,19 @@ class Criterion(AcquisitionFunction):
         mean, covariance, unit = self._moments.excess(X, self._incumbent)
         return self._sign * mean, covariance, unit
 
+    def _outcomes(self, X: Tensor) -> Outcomes:
+        """The moments of `_improvement`, and those of any constraints."""
+        mean, covariance, _ = self._improvement(X)
+        if self._feasibility is None:
+            return Outcomes(mean.unsqueeze(-2), covariance.unsqueeze(-3), None)
+        return self._feasibility.outcomes(X, mean, covariance)
+
     def _log_single_improvement(self, X: Tensor) -> Tensor:
-        """Each member's log expected improvement on the incumbent, at `... x 1 x d` points."""
-        return self._moments.log_improvement(X, self._incumbent, self._sign)
+        """Each member's log expected feasible improvement, at `... x 1 x d` points."""
+        value = self._moments.log_improvement(X, self._incumbent, self._sign)
+        if self._feasibility is None:
+            return value
+        return value + self._feasibility.log_probabilities(X).squeeze(-1)
 
     def _singly(self, X: Tensor) -> Tensor:
         """Reshape `n x d` points to n batches of one point, which broadcast against any models."""
@@ -101,14 +115,16 @@ class Criterion(AcquisitionFunction):
 
     def _thinned(self, count: int) -> Self:
         """A copy with at most `count` ensemble members. Only its improvements are valid."""
-        return self._copy(_moments=self._moments.thinned(count))
+        feasibility = self._feasibility and self._feasibility.thinned(count)
+        return self._copy(_moments=self._moments.thinned(count), _feasibility=feasibility)
 
     @property
     def _num_pending(self) -> int:
         return 0 if self.X_pending is None else self.X_pending.shape[-2]
 
     def _correlation_lengths(self) -> Tensor | None:
-        return self._moments.correlation_lengths()
+        margins = () if self._feasibility is None else self._feasibility.moments
+        return shortest_lengths([self._moments, *margins])
 
     def _check_points(self, X: Tensor) -> None:
         check_points("X", X, self._moments.like)

@@ -16,6 +16,7 @@ from botorch_deriv.acquisition.deriv_ei.criterion import DerivEI, LogDerivEI
 from botorch_deriv.acquisition.gpgo.expected_loss import ExpectedLoss
 from botorch_deriv.acquisition.kg.directional import qDirectionalKG
 from botorch_deriv.acquisition.kg.knowledge_gradient import qDerivKG, qLogDerivKG
+from botorch_deriv.acquisition.linear_forms import OnSamples
 from botorch_deriv.acquisition.qei.ei import qAnalyticEI, qLogAnalyticEI
 from botorch_deriv.acquisition.qei.noisy_ei import qAnalyticNoisyEI, qLogAnalyticNoisyEI
 from botorch_deriv.acquisition.qei.pi import qAnalyticPI
@@ -25,7 +26,7 @@ from botorch_deriv.models.inspection import as_deriv_gp, observed_points
 
 TrainingData: TypeAlias = SupervisedDataset | Mapping[Hashable, SupervisedDataset] | None
 
-_QEI = ("posterior_transform", "X_pending")
+_QEI = ("objective", "constraints", "posterior_transform", "X_pending")
 # What each class is given, beside the model and the direction.
 NEEDS: dict[type, tuple[str, ...]] = {
     **dict.fromkeys([qAnalyticEI, qLogAnalyticEI, qAnalyticPI], ("best_f", *_QEI)),
@@ -36,7 +37,7 @@ NEEDS: dict[type, tuple[str, ...]] = {
     qDirectionalKG: ("bounds", "X_pending"),
     ExpectedLoss: ("bounds",),
 }
-_REFUSED = ("objective", "constraints", "constraints_tuple", "ref_point", "objective_thresholds")
+_SEVERAL_OBJECTIVES = ("ref_point", "objective_thresholds")
 
 
 @torch.no_grad()
@@ -48,29 +49,46 @@ def _construct_inputs(
     *,
     X_baseline: Tensor | None = None,
     X_pending: Tensor | None = None,
+    objective: OnSamples | None = None,
+    constraints: Sequence[OnSamples] | None = None,
     posterior_transform: PosteriorTransform | None = None,
     maximize: bool = True,
     **options: Any,
 ) -> dict[str, Any]:
     """The arguments of a class, of which those in `needs` are derived from the model and its data.
 
-    `options` go to the class, and override what would be derived. `best_f` is the best observed
-    value, as for BoTorch's classes. With `X_baseline`, which Ax gives, it is the best posterior
-    mean there.
+    `options` go to the class, and override what would be derived. `best_f` is the best feasible
+    observed value, as for BoTorch's classes. With `X_baseline`, which Ax gives, or with no feasible
+    observation, it is the best posterior mean at a point that is likely feasible.
     """
+    if options.pop("constraints_tuple", None) is not None and constraints is None:
+        raise UnsupportedError(
+            "constraints_tuple: pass constraints=get_outcome_constraint_transforms(...) of it."
+        )
+    if (
+        constraints
+        and objective is None
+        and isinstance(posterior_transform, ScalarizedPosteriorTransform)
+    ):
+        # Ax gives a class that does not sample its objective in this form.
+        objective, posterior_transform = posterior_transform.evaluate, None
     transform, weight = posterior_transform, None
     if isinstance(transform, ScalarizedPosteriorTransform) and transform.weights.numel() == 1:
         weight = float(transform.weights)
     if weight and (X_baseline is not None or "posterior_transform" not in needs):
         # Only the weight's sign matters, and with no transform the cached posterior is used.
         maximize, transform = maximize and weight > 0, None
-    refused = [name for name in _REFUSED if options.pop(name, None) is not None]
-    if transform is not None and "posterior_transform" not in needs:
-        refused.append("posterior_transform")
+    given = {
+        "constraints": constraints or None,
+        "objective": objective,
+        "posterior_transform": transform,
+    }
+    refused = [name for name in _SEVERAL_OBJECTIVES if options.pop(name, None) is not None]
+    refused += [name for name, value in given.items() if value is not None and name not in needs]
     if refused:
         raise UnsupportedError(
-            f"{refused[0]}: this acquisition takes one objective and no outcome constraint. For "
-            "more, keep DerivGP and use BoTorch's qLogNoisyExpectedImprovement or qLogNEHVI."
+            f"{refused[0]}: this acquisition does not take it. For an objective or outcome "
+            "constraints use qLogAnalyticNoisyEI, and for several objectives BoTorch's qLogNEHVI."
         )
     pending = None if "X_pending" in needs else X_pending
     if pending is not None:  # A criterion for q = 1 conditions on their predicted means.
@@ -78,6 +96,9 @@ def _construct_inputs(
         model = model.condition_on_observations(pending, _means(model, pending, None)[:, None])
 
     def best_f() -> Tensor:
+        if objective is not None or constraints:
+            criterion = qAnalyticEI(model, 0.0, objective, constraints, maximize=maximize)
+            return _best_feasible(criterion, training_data, X_baseline, objective, constraints)
         if X_baseline is None:
             values = _observed_values(training_data, transform)
         else:
@@ -91,6 +112,8 @@ def _construct_inputs(
         "best_f": best_f,
         "X_baseline": lambda: _datasets(training_data)[0].X if X_baseline is None else X_baseline,
         "X_pending": lambda: X_pending,
+        "objective": lambda: objective,
+        "constraints": lambda: constraints,
         "posterior_transform": lambda: transform,
         "bounds": lambda: None if bounds is None else _box(bounds, observed_points(model)),
         "observe": lambda: _observed_partials(model),
@@ -120,6 +143,27 @@ def _observed_values(training_data: TrainingData, transform: PosteriorTransform 
             "them with posterior_transform=ScalarizedPosteriorTransform(weights)."
         )
     return Y.squeeze(-1)
+
+
+def _best_feasible(
+    criterion: qAnalyticEI,
+    training_data: TrainingData,
+    X: Tensor | None,
+    objective: OnSamples | None,
+    constraints: Sequence[OnSamples] | None,
+) -> Tensor:
+    """The incumbent for a criterion with this objective and these constraints."""
+    if X is None:
+        tables = _datasets(training_data)
+        X, Y = tables[0].X, torch.cat([table.Y for table in tables], -1).unsqueeze(0)
+        values = criterion._sign * (Y[..., 0] if objective is None else objective(Y, X=X))
+        for constraint in constraints or ():
+            values = values.where(constraint(Y) <= 0, torch.nan)
+        best = values[0].where(~values[0].isnan(), -torch.inf).amax(-1)
+        if best.isfinite().all():
+            return criterion._sign * best
+    criterion._move_level_to(X.flatten(end_dim=-2))
+    return criterion.best_f
 
 
 def _means(model: Model, X: Tensor, transform: PosteriorTransform | None) -> Tensor:

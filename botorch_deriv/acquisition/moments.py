@@ -1,9 +1,11 @@
 """The joint posterior mean and covariance of f at a batch, by the quickest way a model allows.
 
-`CachedMoments` and `ModelMoments` have the same methods, which are documented on the first.
+The three kinds of moments have the same methods, which are documented on the first.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
@@ -33,7 +35,7 @@ from botorch_deriv.numerics.tensors import join
 # Roughly how many tensor elements GPyTorch holds for each pair of a test and a training point.
 _POSTERIOR_COST = 16
 _MANY_OUTPUTS = (
-    "model has several outputs. Combine them with "
+    "model has several outputs. Combine them with objective=LinearMCObjective(weights), or with "
     "posterior_transform=ScalarizedPosteriorTransform(weights)."
 )
 
@@ -214,7 +216,57 @@ class ModelMoments:
         return posterior.mean.squeeze(-1), posterior.distribution.covariance_matrix
 
 
-PosteriorMoments = CachedMoments | ModelMoments
+@dataclass(frozen=True)
+class LinearMoments:
+    """The moments of `offset + Σ_i weights[i] · f_i`, for independent f_i with the same members."""
+
+    parts: tuple["PosteriorMoments", ...]
+    weights: tuple[float, ...]
+    offset: float
+
+    @property
+    def like(self) -> Tensor | None:
+        return self.parts[0].like
+
+    @property
+    def batch_dims(self) -> int:
+        return max(part.batch_dims for part in self.parts)
+
+    @property
+    def members(self) -> Members:
+        return self.parts[0].members
+
+    def thinned(self, count: int) -> "PosteriorMoments":
+        return replace(self, parts=tuple(part.thinned(count) for part in self.parts))
+
+    def with_anchors(self, anchors: Tensor) -> "PosteriorMoments":
+        return replace(self, parts=tuple(part.with_anchors(anchors) for part in self.parts))
+
+    def correlation_lengths(self) -> Tensor | None:
+        return shortest_lengths(self.parts)
+
+    def excess(self, X: Tensor, level: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        (first, weight), *others = zip(self.parts, self.weights, strict=True)
+        mean, covariance, unit = first.excess(X, (level - self.offset) / weight)
+        mean, unit = mean if weight > 0 else -mean, abs(weight) * unit
+        for part, weight in others:
+            more, spread, scale = part.excess(X, level.new_zeros(()))
+            ratio = (weight * scale / unit).unsqueeze(-1)
+            mean = mean.addcmul(ratio, more)
+            covariance = covariance.addcmul(ratio.square().unsqueeze(-1), spread)
+        return mean, covariance, unit
+
+    def log_improvement(self, X: Tensor, level: Tensor, sign: float) -> Tensor:
+        return _log_improvement(self, X, level, sign)
+
+
+PosteriorMoments = CachedMoments | ModelMoments | LinearMoments
+
+
+def shortest_lengths(functions: Iterable[PosteriorMoments]) -> Tensor | None:
+    """The shortest of several functions' known correlation lengths, in each input."""
+    known = [lengths for f in functions if (lengths := f.correlation_lengths()) is not None]
+    return reduce(torch.minimum, known) if known else None
 
 
 def _log_improvement(moments: PosteriorMoments, X: Tensor, level: Tensor, sign: float) -> Tensor:

@@ -4,7 +4,7 @@ import pytest
 import torch
 from botorch.acquisition import AcquisitionFunction, LogExpectedImprovement
 from botorch.acquisition.input_constructors import get_acqf_input_constructor
-from botorch.acquisition.objective import ScalarizedPosteriorTransform
+from botorch.acquisition.objective import LinearMCObjective, ScalarizedPosteriorTransform
 from botorch.exceptions import UnsupportedError
 from botorch.models import SingleTaskGP
 from botorch.utils.datasets import SupervisedDataset
@@ -80,11 +80,30 @@ def test_a_criterion_of_one_point_believes_the_pending_ones(name):
     assert_close(criterion.best_f, getattr(after, "mixture_mean", after.mean).max())
 
 
+@pytest.mark.parametrize("as_in_ax", [False, True])
+def test_the_incumbent_under_constraints_is_the_best_feasible_value(as_in_ax):
+    X, x = rand(8, 2), rand(3, 2, 2)
+    Y, weights = wave(X)[1], X.new_tensor([-2.0, 0.0])
+    model, objective = SingleTaskGP(X, Y, 0 * Y + 1e-3), LinearMCObjective(weights)
+    options = {"objective": objective}
+    if as_in_ax:
+        options = {"posterior_transform": ScalarizedPosteriorTransform(weights), "X_baseline": X}
+        Y = model.posterior(X).mean.detach()
+    limit = Y[:, 1].quantile(0.5)
+    constraints = [lambda Z: Z[..., 1] - limit]
+    criterion = built(qLogAnalyticEI, model, dataset(X, Y), constraints=constraints, **options)
+    best = (Y @ weights)[Y[:, 1] < limit].max()
+    assert_close(criterion(x), qLogAnalyticEI(model, best, objective, constraints)(x))
+    constraints = [lambda Z: Z[..., 1] + 100]
+    criterion = built(qLogAnalyticEI, model, dataset(X, Y), constraints=constraints, **options)
+    assert criterion.best_f < (Y @ weights).min()
+
+
 def test_what_would_be_ignored_is_refused():
     X = rand(4, 2)
     Y, dY = wave(X)
     with pytest.raises(UnsupportedError, match=r"^constraints"):
-        built(qLogAnalyticEI, DerivGP(X, Y), dataset(X, Y), constraints=[lambda y: y[..., 0]])
+        built(qLogDerivKG, DerivGP(X, Y), dataset(X, Y), constraints=[lambda y: y[..., 0]])
     with pytest.raises(UnsupportedError, match="2 outputs"):
         built(qLogAnalyticEI, DerivGP(X, Y), dataset(X, dY))
     with pytest.raises(ValueError, match="different points"):

@@ -12,7 +12,15 @@ from botorch.exceptions import UnsupportedError
 from torch.testing import assert_close
 
 import botorch_deriv
-from botorch_deriv import DerivGP, ax_strategy, derivative_posterior, register_with_ax
+from botorch_deriv import (
+    DerivGP,
+    LogDerivEI,
+    ax_strategy,
+    derivative_posterior,
+    qLogAnalyticEI,
+    qLogAnalyticNoisyEI,
+    register_with_ax,
+)
 from tests.oracles.dice import DATA
 
 logging.getLogger("ax").setLevel(logging.ERROR)
@@ -114,11 +122,21 @@ def test_a_saved_client_of_format_version_1_opens():
     assert_close(data.dY[:, 0], 2 * (data.X[:, 0] + 4))
 
 
-def test_a_constraint_is_refused_by_ours_and_met_by_botorchs():
-    with pytest.raises(UnsupportedError, match="outcome constraint"):
-        step(started(constraints=["by_mix <= 1"]))
-    client = started(constraints=["by_mix <= 1"], acquisition=qLogNoisyExpectedImprovement)
-    assert np.isfinite(step(client))
+# The model soon knows the constraint exactly, and a line search can fail at such a wall.
+@pytest.mark.filterwarnings("ignore:Optimization failed")
+@pytest.mark.parametrize(
+    "kind", [qLogAnalyticNoisyEI, qLogAnalyticEI, qLogNoisyExpectedImprovement]
+)
+def test_an_outcome_constraint_keeps_the_search_from_the_minimum(kind):
+    client = started(constraints=["by_mix <= -1"], acquisition=kind)
+    step(client)
+    (x,) = client.get_next_trials(1).values()
+    assert results(**x)["by_mix"] < -0.5
+
+
+def test_a_constraint_is_refused_by_a_criterion_that_would_ignore_it():
+    with pytest.raises(UnsupportedError, match=r"^constraints"):
+        step(started(constraints=["by_mix <= 1"], acquisition=LogDerivEI))
 
 
 def test_a_device_that_cannot_be_used_is_refused():

@@ -1,6 +1,7 @@
 """The base class of the analytic batch criteria."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from typing import Self
 
 import torch
@@ -10,8 +11,11 @@ from botorch.utils.transforms import concatenate_pending_points, t_batch_mode_tr
 from torch import Tensor
 
 from botorch_deriv.acquisition.base import Criterion, SearchPlan, checked_level
-from botorch_deriv.acquisition.moments import posterior_moments
+from botorch_deriv.acquisition.linear_forms import OnSamples
+from botorch_deriv.acquisition.outputs import objective_and_feasibility
 from botorch_deriv.numerics.checks import check_count, check_finite, check_points
+from botorch_deriv.numerics.draws import shifted_sobol
+from botorch_deriv.numerics.improvement.feasible import FeasibleDraws, feasible_draws
 from botorch_deriv.numerics.mvn.lattice import MAX_POINTS
 
 # The largest batch when the gradient takes O(q²) CDFs, and when it takes fewer.
@@ -20,6 +24,9 @@ MAX_POWER = 8
 # A search needs only a rough gradient. The value that it reports is from the full cubature rule.
 _SEARCH_POINTS = 256
 _RECOMBINED_Q = range(5, 16)  # Smaller and larger batches gain nothing by exchanging points.
+# Under constraints: the fewest draws for a batch and for each of its points, and the most numbers.
+_BATCH_DRAWS, _POINT_DRAWS, _MAX_NUMBERS = 8192, 512, 2**26
+_FLOOR_POINTS, _FLOOR_DEVIATIONS = 32, 6.0  # As in BoTorch.
 
 
 class Multipoint(Criterion):
@@ -31,11 +38,14 @@ class Multipoint(Criterion):
 
     best_f: Tensor
     _max_q = MAX_Q
+    _power: int
 
     def __init__(
         self,
         model: Model,
         best_f: float | Tensor,
+        objective: OnSamples | None,
+        constraints: Sequence[OnSamples] | None,
         num_points: int | None,
         posterior_transform: PosteriorTransform | None,
         maximize: bool,
@@ -43,8 +53,11 @@ class Multipoint(Criterion):
     ) -> None:
         if num_points is not None:
             check_count("num_points", num_points, most=MAX_POINTS)
-        super().__init__(model, posterior_moments(model, posterior_transform), maximize, X_pending)
-        self._num_points = num_points
+        moments, feasibility = objective_and_feasibility(
+            model, objective, constraints, posterior_transform
+        )
+        super().__init__(model, moments, maximize, X_pending)
+        self._num_points, self._feasibility = num_points, feasibility
         like = self._moments.like
         like = next(model.parameters(), None) if like is None else like
         self.register_buffer("best_f", checked_level(best_f, like))
@@ -62,6 +75,20 @@ class Multipoint(Criterion):
     @abstractmethod
     def _log_value(self, X: Tensor) -> Tensor:
         """The log criterion for each batch, and each member of an ensemble."""
+
+    def _feasible_draws(self, X: Tensor, count: int | None = None) -> FeasibleDraws:
+        """The draws for these batches under constraints, with `count` for each point."""
+        assert self._feasibility is not None
+        q, C = X.shape[-2], len(self._feasibility.moments)
+        count = count or self._num_points or draws_per_point(q, _BATCH_DRAWS, _POINT_DRAWS)
+        # Rounded up, so that the next model's baseline is likely to find the same draws.
+        m = 0 if self._baseline is None else 1 << (len(self._baseline) - 1).bit_length()
+        if (numbers := (1 + C) * (2 + q + m) * q * count) > _MAX_NUMBERS:
+            raise ValueError(
+                f"num_points: {count:,} draws for each of {q} points, under {C} constraints, are "
+                f"{numbers:,} numbers, and the limit is {_MAX_NUMBERS:,}. Pass a lower num_points."
+            )
+        return feasible_draws(q, C, m, self._power, count, X.dtype, X.device)
 
     def _check_batch_size(self, q: int) -> None:
         pending = self._num_pending
@@ -89,7 +116,31 @@ class Multipoint(Criterion):
         """Make the incumbent the best posterior mean at these points, in any model of a batch."""
         mean, _, unit = self._improvement(self._singly(X))
         gains = self._moments.members.mean(mean.squeeze(-1) * unit)
+        if self._feasibility is not None:
+            floor = (self._floor(X) * unit).min()
+            gains = gains.where(self._is_likely_feasible(X), floor)
         self.best_f = self.best_f + self._sign * gains.max()
+
+    def _is_likely_feasible(self, X: Tensor) -> Tensor:
+        """`n x ...` flags: whether each of `n x d` points is more likely feasible than not."""
+        assert self._feasibility is not None
+        logs = self._feasibility.log_probabilities(self._singly(X)).squeeze(-1)
+        return self._moments.members.log_mean(logs).exp() >= 0.5
+
+    def _floor(self, X: Tensor) -> Tensor:
+        """Each model's incumbent while none of `n x d` points is feasible, as a gain.
+
+        It is below any likely value of the objective among them, so that a search seeks
+        feasibility first.
+        """
+        among = X.amin(0).lerp(X.amax(0), shifted_sobol(_FLOOR_POINTS, X.shape[-1], 0, X))
+        mean, variance, _ = self._improvement(self._singly(torch.cat([X, among])))
+        return (mean - _FLOOR_DEVIATIONS * variance[..., 0].relu().sqrt()).amin(0).squeeze(-1)
+
+
+def draws_per_point(q: int, for_batch: int, for_point: int) -> int:
+    """A power of two that gives a batch, and each of its q points, about so many draws or more."""
+    return max(for_point, for_batch >> (q - 1).bit_length())
 
 
 def checked_baseline(X_baseline: Tensor, like: Tensor | None) -> Tensor:

@@ -1,11 +1,15 @@
 """Multipoint expected improvement, without sampling."""
 
+from collections.abc import Sequence
+
 import torch
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
 from torch import Tensor
 
+from botorch_deriv.acquisition.keywords import explains_sampling_keywords
+from botorch_deriv.acquisition.linear_forms import OnSamples
 from botorch_deriv.acquisition.moments import CachedMoments
 from botorch_deriv.acquisition.qei.base import MAX_LARGE_Q, MAX_POWER, MAX_Q
 from botorch_deriv.acquisition.qei.searched import ExpectedGain
@@ -14,6 +18,7 @@ from botorch_deriv.kernels.functionals import Functionals
 from botorch_deriv.numerics.checks import check_count
 from botorch_deriv.numerics.improvement import qei_estimators
 from botorch_deriv.numerics.improvement.expected_max import log_expected_max
+from botorch_deriv.numerics.improvement.feasible import FeasibleDraws, log_feasible_improvement
 from botorch_deriv.numerics.improvement.importance_sampling import Draws
 from botorch_deriv.numerics.known_gradients import with_gradients
 
@@ -34,6 +39,11 @@ class qAnalyticEI(ExpectedGain):
             once, here, and later changes to it are not seen. For an ensemble, the criterion is the
             weighted mean of the members'.
         best_f: The value to improve on: a number, or a tensor of the batch shape.
+        objective: A linear function of `... x q x m` samples of the model's outputs, such as a
+            `LinearMCObjective`, which is then f. None is the model's one output.
+        constraints: Linear functions of those samples, each negative where it is met. Only
+            feasible points improve. They must be independent of f and of one another, but for two
+            bounds on the same function. A batch's value is then estimated on fixed draws.
         power: p, a whole number from 1 to 8. Higher powers explore more.
         method: How the gradient is found. "exact" takes q(q + 3)/2 CDFs, which give the value too.
             "pathwise" takes only the value's q CDFs, and is less accurate. Powers above 1 use it in
@@ -44,6 +54,7 @@ class qAnalyticEI(ExpectedGain):
         maximize: If False, improvement is below `best_f`.
         X_pending: `m x d` points that are being evaluated, which join every batch. `q + m` is at
             most 32 for "exact", and otherwise 64.
+        for_search: Has an effect only in the log class.
 
     Example:
         >>> acquisition = qAnalyticEI(model, best_f=Y.max())
@@ -52,10 +63,13 @@ class qAnalyticEI(ExpectedGain):
 
     _gains_are_improvements = True  # False wherever `_gain_moments` is overridden.
 
+    @explains_sampling_keywords
     def __init__(
         self,
         model: Model,
         best_f: float | Tensor,
+        objective: OnSamples | None = None,
+        constraints: Sequence[OnSamples] | None = None,
         *,
         power: int = 1,
         method: str = "exact",
@@ -63,19 +77,34 @@ class qAnalyticEI(ExpectedGain):
         posterior_transform: PosteriorTransform | None = None,
         maximize: bool = True,
         X_pending: Tensor | None = None,
+        for_search: bool = True,
     ) -> None:
         check_count("power", power, most=MAX_POWER)
         if method not in METHODS:
             raise ValueError(f"method is {method!r}. Choose from {METHODS}.")
-        super().__init__(model, best_f, num_points, posterior_transform, maximize, X_pending)
+        super().__init__(
+            model,
+            best_f,
+            objective,
+            constraints,
+            num_points,
+            posterior_transform,
+            maximize,
+            X_pending,
+        )
         self._power, self._is_default = int(power), num_points is None and method == "exact"
         self._method = "pathwise" if method == "exact" and power > 1 else method
         self._max_q = MAX_Q if self._method == "exact" else MAX_LARGE_Q
+        self._guides_any_search = for_search
+        if self._feasibility is not None:
+            if method not in METHODS[:2]:
+                raise UnsupportedError(f"method {method!r} takes no constraints. Leave method out.")
+            self._max_q = MAX_LARGE_Q
         if method == "proxy":
             if not isinstance(self._moments, CachedMoments):
                 raise UnsupportedError(
                     f"method 'proxy' needs the derivatives of this {type(model).__name__}, with no "
-                    "posterior_transform. Use method='pathwise', which gives the same gradient."
+                    "objective or posterior_transform. Use method='pathwise' for the same gradient."
                 )
             require_derivatives(self._moments.posterior.prior.kernel)
 
@@ -87,6 +116,13 @@ class qAnalyticEI(ExpectedGain):
         mean, covariance, unit = self._gain_moments(X)
         return mean.unsqueeze(-1), covariance, unit
 
+    def _log_feasible(self, X: Tensor, draws: FeasibleDraws) -> tuple[Tensor, Tensor]:
+        assert self._feasibility is not None
+        mean, covariance, unit = self._gain_moments(X)
+        outcomes = self._feasibility.outcomes(X, mean, covariance)
+        value, singles = log_feasible_improvement(outcomes, draws)
+        return value + self._power * unit.log(), singles
+
     def _has_closed_form(self, q: int) -> bool:
         return q == 1 and self._method == "exact"
 
@@ -95,6 +131,8 @@ class qAnalyticEI(ExpectedGain):
         if self._has_closed_form(q) and self._gains_are_improvements:
             return self._log_single_improvement(X)
         points = self._num_points or _default_points(q, method)
+        if self._feasibility is not None:
+            return self._log_feasible(X, self._feasible_draws(X))[0]
         if method == "proxy" and X.requires_grad and torch.is_grad_enabled():
             return self._log_proxy(X, points)
         mean, covariance, unit = self._gain_moments(X)
@@ -131,13 +169,19 @@ class qLogAnalyticEI(qAnalyticEI):
     `qAnalyticEI` it does not underflow: it is finite however far the batch is from improving.
 
     While X requires a gradient, it returns a cheaper estimate that is made for searching, less a
-    penalty on points that cannot win. Without a gradient, or given `num_points`, it is exact.
+    penalty on points that cannot win. Without a gradient, or given `num_points` or
+    `for_search=False`, it is exact.
 
     Args:
         model: Any BoTorch model with a Gaussian posterior. A `DerivGP` or a `SingleTaskGP` is read
             once, here, and later changes to it are not seen. For an ensemble, the criterion is the
             weighted mean of the members'.
         best_f: The value to improve on: a number, or a tensor of the batch shape.
+        objective: A linear function of `... x q x m` samples of the model's outputs, such as a
+            `LinearMCObjective`, which is then f. None is the model's one output.
+        constraints: Linear functions of those samples, each negative where it is met. Only
+            feasible points improve. They must be independent of f and of one another, but for two
+            bounds on the same function. A batch's value is then estimated on fixed draws.
         power: p, a whole number from 1 to 8. Higher powers explore more.
         method: How the gradient is found. "exact" takes q(q + 3)/2 CDFs, which give the value too.
             "pathwise" takes only the value's q CDFs, and is less accurate. Powers above 1 use it in
@@ -148,6 +192,7 @@ class qLogAnalyticEI(qAnalyticEI):
         maximize: If False, improvement is below `best_f`.
         X_pending: `m x d` points that are being evaluated, which join every batch. `q + m` is at
             most 32 for "exact", and otherwise 64.
+        for_search: If False, the value is exact whether or not X requires a gradient.
 
     Example:
         >>> X, log_value = suggest(qLogAnalyticEI(model, best_f=Y.max()), bounds, q=4)

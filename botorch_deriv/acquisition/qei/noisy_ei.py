@@ -1,16 +1,25 @@
 """Multipoint expected improvement on an uncertain incumbent."""
 
-from collections.abc import Hashable
+import math
+from collections.abc import Hashable, Sequence
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
+from numpy.random import default_rng
 from torch import Tensor
 
+from botorch_deriv.acquisition.keywords import explains_sampling_keywords
+from botorch_deriv.acquisition.linear_forms import OnSamples
 from botorch_deriv.acquisition.qei.base import MAX_LARGE_Q, MAX_POWER, checked_baseline
 from botorch_deriv.acquisition.qei.searched import ExpectedGain
 from botorch_deriv.numerics.checks import check_count
 from botorch_deriv.numerics.draws import balanced_normals
+from botorch_deriv.numerics.improvement.feasible import (
+    FeasibleDraws,
+    Outcomes,
+    log_feasible_improvement,
+)
 from botorch_deriv.numerics.improvement.importance_sampling import Draws
 from botorch_deriv.numerics.improvement.qei_estimators import pathwise
 from botorch_deriv.numerics.linalg import covariance_root, floored, whiten
@@ -36,13 +45,19 @@ class qAnalyticNoisyEI(ExpectedGain):
             once, here, and later changes to it are not seen. For an ensemble, the criterion is the
             weighted mean of the members'.
         X_baseline: The `n x d` observed points. Those that could be the best, at most 64, are kept
-            as the attribute `X_baseline`.
+            as the attribute `X_baseline`. Under constraints the incumbent is the best feasible one.
+        objective: A linear function of `... x q x m` samples of the model's outputs, such as a
+            `LinearMCObjective`, which is then f. None is the model's one output.
+        constraints: Linear functions of those samples, each negative where it is met. Only
+            feasible points improve. They must be independent of f and of one another, but for two
+            bounds on the same function. A batch's value is then estimated on fixed draws.
         power: p, a whole number from 1 to 8. Higher powers explore more.
         num_points: The number of cubature points for each integral, at most 2²⁰. None is 4,096.
         posterior_transform: A linear transform to one output.
         maximize: If False, improvement is below the baseline's minimum.
         X_pending: `m x d` points that are being evaluated, which join every batch. `q + m` is at
             most 64.
+        for_search: Has an effect only in the log class.
 
     Example:
         >>> acquisition = qAnalyticNoisyEI(model, X_baseline=train_X)
@@ -52,27 +67,38 @@ class qAnalyticNoisyEI(ExpectedGain):
     X_baseline: Tensor
     _max_q, _most_rivals = MAX_LARGE_Q, _MAX_BASELINE - 1
 
+    @explains_sampling_keywords
     def __init__(
         self,
         model: Model,
         X_baseline: Tensor,
+        objective: OnSamples | None = None,
+        constraints: Sequence[OnSamples] | None = None,
         *,
         power: int = 1,
         num_points: int | None = None,
         posterior_transform: PosteriorTransform | None = None,
         maximize: bool = True,
         X_pending: Tensor | None = None,
+        for_search: bool = True,
     ) -> None:
         check_count("power", power, most=MAX_POWER)
-        super().__init__(model, 0.0, num_points, posterior_transform, maximize, X_pending)
+        super().__init__(
+            model, 0.0, objective, constraints, num_points, posterior_transform, maximize, X_pending
+        )
         self._power, baseline = int(power), checked_baseline(X_baseline, self._moments.like)
         self._move_level_to(baseline)
         self._baseline = self._thinned(_PRUNING_MEMBERS)._pruned(baseline)
         self.register_buffer("X_baseline", self._baseline)
         self._joint = self._moments.with_anchors(self._baseline)
-        self._is_default = num_points is None
+        self._is_default, self._guides_any_search = num_points is None, for_search
         self._sampled_maxima: dict[Hashable, Tensor] = {}
         with torch.no_grad():
+            if self._feasibility is not None:
+                self._lowest, self._known = self._floor(baseline), self._outcomes(self._baseline)
+                self._root = covariance_root(floored(self._known.covariance))
+                self._joint_feasibility = self._feasibility.with_anchors(self._baseline)
+                return
             mean, covariance, _ = self._improvement(self._baseline)
         # At a baseline point a gain's variance is 0 but for rounding, which may make it negative.
         self._least_variance = _ROUNDING * torch.finfo(mean.dtype).eps * covariance[..., 0, :1]
@@ -87,6 +113,8 @@ class qAnalyticNoisyEI(ExpectedGain):
         return mean, floored(covariance, self._least_variance), unit
 
     def _log_value(self, X: Tensor) -> Tensor:
+        if self._feasibility is not None:
+            return self._log_feasible(X, self._feasible_draws(X))[0]
         mean, covariance, unit = self._margins(X)
         points, others = self._num_points or _DEFAULT_POINTS, len(self.X_baseline) - 1
         return pathwise(mean, covariance, self._power, points, others) + self._power * unit.log()
@@ -106,6 +134,21 @@ class qAnalyticNoisyEI(ExpectedGain):
         gains = gains.sub_(self._sampled_maxima[key])
         return gains, floored(own - loadings @ loadings.mT, self._least_variance), unit
 
+    def _log_feasible(self, X: Tensor, draws: FeasibleDraws) -> tuple[Tensor, Tensor]:
+        (mean, covariance, unit), m = self._joint.excess(X, self.best_f), len(self.X_baseline)
+        joint = self._joint_feasibility.outcomes(X, self._sign * mean, covariance)
+        assert self._lowest is not None
+        key = (draws.rivals.shape, X.dtype, X.device)
+        if key not in self._sampled_maxima:
+            values = self._root @ draws.rivals[:, :m] + self._known.mean.unsqueeze(-1)
+            self._sampled_maxima[key] = self._known.feasible_gains(values, self._lowest).amax(-2)
+        cross, own = joint.covariance[..., m:, :].tensor_split([m], -1)
+        loadings = whiten(cross, self._root)
+        left = floored(own - loadings @ loadings.mT)
+        outcomes = Outcomes(joint.mean[..., m:], left, joint.width, loadings)
+        value, singles = log_feasible_improvement(outcomes, draws, self._sampled_maxima[key])
+        return value + self._power * unit.log(), singles
+
     @torch.no_grad()
     def _pruned(self, X: Tensor) -> Tensor:
         """The few of `n x d` points that account for the expected maximum, best mean first.
@@ -113,15 +156,18 @@ class qAnalyticNoisyEI(ExpectedGain):
         Each is the one that adds most to the sampled maximum of those before it, so one point
         stands for all its near neighbours. A batch of models shares one list.
         """
+        floor = None if self._feasibility is None else self._floor(X)
         if len(X) > _SHORTLIST:
-            mean, variance, _ = self._improvement(self._singly(X))
-            mean, std = (part.reshape(len(X), -1) for part in (mean, variance.relu().sqrt()))
-            z = (mean - mean.amax(0)) / (std + std.median(0).values)
-            X = X[z.nan_to_num(0.0).amax(-1).topk(_SHORTLIST).indices]
-        mean, covariance, _ = self._improvement(X)
-        count = max(256, _PRUNING_DRAWS // mean[..., 0].numel())
+            X = X[self._prospects(X).topk(_SHORTLIST).indices]
+        outcomes = self._outcomes(X)
+        mean, size = outcomes.mean, outcomes.mean.shape[-2]
+        count = max(256, _PRUNING_DRAWS // mean[..., 0, 0].numel())
         draws = balanced_normals(count, len(X), 0, mean.dtype, mean.device)
-        values = (draws @ covariance_root(covariance).mT).add_(mean.unsqueeze(-2))
+        if size > 1:  # Each outcome takes the draws in an order of its own.
+            orders = default_rng(0).random((size, len(draws))).argsort()
+            draws = draws[torch.from_numpy(orders).to(draws.device)]
+        values = (draws @ covariance_root(outcomes.covariance).mT).add_(mean.unsqueeze(-2))
+        values = values[..., 0, :, :] if floor is None else outcomes.feasible_gains(values, floor)
         top, members = values.amax(-1, keepdim=True), self._moments.members
         allowed = _TOLERANCE * members.mean(top.std(-2), 1).mean()
         shortfalls = values.neg_().add_(top).reshape(-1, *values.shape[-2:])
@@ -139,6 +185,16 @@ class qAnalyticNoisyEI(ExpectedGain):
             shortfalls.clamp_max_(shortfalls[..., pick, None].clone())
         return X[kept]
 
+    def _prospects(self, X: Tensor) -> Tensor:
+        """A rough score of each point's chance to be the best feasible one, in any model."""
+        outcomes = self._outcomes(self._singly(X))
+        parts = outcomes.mean[..., 0, 0], outcomes.covariance[..., 0, 0, 0].relu().sqrt()
+        mean, std, logs = (t.reshape(len(X), -1) for t in (*parts, outcomes.log_probabilities()))
+        # The level is the best mean among the likely feasible points, or else the likeliest ones.
+        level = mean.where(logs >= logs.amax(0) - math.log(2), -torch.inf).amax(0)
+        z = ((mean - level) / (std + std.median(0).values)).nan_to_num(0.0)
+        return (torch.special.log_ndtr(z) + logs).amax(-1)
+
 
 class qLogAnalyticNoisyEI(qAnalyticNoisyEI):
     """The logarithm of a batch's expected improvement on the best of some noisy observations.
@@ -151,20 +207,27 @@ class qLogAnalyticNoisyEI(qAnalyticNoisyEI):
     at any batch.
 
     While X requires a gradient, it returns a cheaper estimate that is made for searching, less a
-    penalty on points that cannot win. Without a gradient, or given `num_points`, it is exact.
+    penalty on points that cannot win. Without a gradient, or given `num_points` or
+    `for_search=False`, it is exact.
 
     Args:
         model: Any BoTorch model with a Gaussian posterior. A `DerivGP` or a `SingleTaskGP` is read
             once, here, and later changes to it are not seen. For an ensemble, the criterion is the
             weighted mean of the members'.
         X_baseline: The `n x d` observed points. Those that could be the best, at most 64, are kept
-            as the attribute `X_baseline`.
+            as the attribute `X_baseline`. Under constraints the incumbent is the best feasible one.
+        objective: A linear function of `... x q x m` samples of the model's outputs, such as a
+            `LinearMCObjective`, which is then f. None is the model's one output.
+        constraints: Linear functions of those samples, each negative where it is met. Only
+            feasible points improve. They must be independent of f and of one another, but for two
+            bounds on the same function. A batch's value is then estimated on fixed draws.
         power: p, a whole number from 1 to 8. Higher powers explore more.
         num_points: The number of cubature points for each integral, at most 2²⁰. None is 4,096.
         posterior_transform: A linear transform to one output.
         maximize: If False, improvement is below the baseline's minimum.
         X_pending: `m x d` points that are being evaluated, which join every batch. `q + m` is at
             most 64.
+        for_search: If False, the value is exact whether or not X requires a gradient.
 
     Example:
         >>> X, log_value = suggest(qLogAnalyticNoisyEI(model, train_X), bounds, q=4)

@@ -1,5 +1,6 @@
 """Multipoint expected improvement of a posterior quantile."""
 
+from collections.abc import Sequence
 from statistics import NormalDist
 
 import torch
@@ -7,6 +8,9 @@ from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
 from torch import Tensor
 
+from botorch_deriv.acquisition.keywords import explains_sampling_keywords
+from botorch_deriv.acquisition.linear_forms import OnSamples
+from botorch_deriv.acquisition.outputs import as_transform
 from botorch_deriv.acquisition.qei.base import checked_baseline
 from botorch_deriv.acquisition.qei.ei import qAnalyticEI
 from botorch_deriv.numerics.linalg import covariance_root, floored
@@ -30,7 +34,13 @@ class qAnalyticEQI(qAnalyticEI):
         model: Any BoTorch model with a Gaussian posterior. A `DerivGP` or a `SingleTaskGP` is read
             once, here, and later changes to it are not seen. For an ensemble, the criterion is the
             weighted mean of the members'.
-        X_baseline: The `n x d` observed points.
+        X_baseline: The `n x d` observed points. Under constraints, only those that are more likely
+            feasible than not count.
+        objective: A linear function of `... x q x m` samples of the model's outputs, such as a
+            `LinearMCObjective`, which is then f. None is the model's one output.
+        constraints: Linear functions of those samples, each negative where it is met. Only
+            feasible points improve. They must be independent of f and of one another, but for two
+            bounds on the same function. A batch's value is then estimated on fixed draws.
         quantile: Φ(κ), from 0.5, which makes Q the mean, to below 1.
         noise: τ², in the outcome's units. None is the model's learned or mean known variance.
         power: p, a whole number from 1 to 8. Higher powers explore more.
@@ -42,6 +52,7 @@ class qAnalyticEQI(qAnalyticEI):
         maximize: If False, Q is `μ + κσ`, and improvement is below its smallest value.
         X_pending: `m x d` points that are being evaluated, which join every batch. `q + m` is at
             most 32 for "exact", and otherwise 64.
+        for_search: Has an effect only in the log class.
 
     Example:
         >>> acquisition = qAnalyticEQI(model, X_baseline=train_X, quantile=0.9)
@@ -50,10 +61,13 @@ class qAnalyticEQI(qAnalyticEI):
 
     _gains_are_improvements = False
 
+    @explains_sampling_keywords
     def __init__(
         self,
         model: Model,
         X_baseline: Tensor,
+        objective: OnSamples | None = None,
+        constraints: Sequence[OnSamples] | None = None,
         *,
         quantile: float = 0.9,
         noise: float | None = None,
@@ -63,6 +77,7 @@ class qAnalyticEQI(qAnalyticEI):
         posterior_transform: PosteriorTransform | None = None,
         maximize: bool = True,
         X_pending: Tensor | None = None,
+        for_search: bool = True,
     ) -> None:
         if not 0.5 <= quantile < 1:
             raise ValueError(f"quantile is {quantile!r}. Give at least 0.5, and less than 1.")
@@ -73,12 +88,15 @@ class qAnalyticEQI(qAnalyticEI):
         super().__init__(
             model,
             0.0,
+            objective,
+            constraints,
             power=power,
             method=method,
             num_points=num_points,
             posterior_transform=posterior_transform,
             maximize=maximize,
             X_pending=X_pending,
+            for_search=for_search,
         )
         baseline = checked_baseline(X_baseline, self._moments.like)
         self._kappa = NormalDist().inv_cdf(quantile)
@@ -86,8 +104,13 @@ class qAnalyticEQI(qAnalyticEI):
         singles = self._singly(baseline)
         with torch.no_grad():
             mean, variance, unit = self._improvement(singles)
-            self._best_quantile = (mean - self._kappa * variance[..., 0].relu().sqrt()).amax(0)
-            level = self._model_noise(singles[0], posterior_transform) if noise is None else noise
+            quantiles = mean - self._kappa * variance[..., 0].relu().sqrt()
+            if self._feasibility is not None:
+                is_kept = self._moments.members.lift(self._is_likely_feasible(baseline), 0)
+                quantiles = quantiles.where(is_kept[..., None], self._floor(baseline)[..., None])
+            self._best_quantile = quantiles.amax(0)
+            transform = posterior_transform if objective is None else as_transform(model, objective)
+            level = self._model_noise(singles[0], transform) if noise is None else noise
             self._noise = (level / unit.square())[..., None, None]
 
     def _model_noise(self, x: Tensor, transform: PosteriorTransform | None) -> Tensor:
@@ -126,13 +149,20 @@ class qLogAnalyticEQI(qAnalyticEQI):
     it does not underflow, so it is the one to optimise.
 
     While X requires a gradient, it returns a cheaper estimate that is made for searching, less a
-    penalty on points that cannot win. Without a gradient, or given `num_points`, it is exact.
+    penalty on points that cannot win. Without a gradient, or given `num_points` or
+    `for_search=False`, it is exact.
 
     Args:
         model: Any BoTorch model with a Gaussian posterior. A `DerivGP` or a `SingleTaskGP` is read
             once, here, and later changes to it are not seen. For an ensemble, the criterion is the
             weighted mean of the members'.
-        X_baseline: The `n x d` observed points.
+        X_baseline: The `n x d` observed points. Under constraints, only those that are more likely
+            feasible than not count.
+        objective: A linear function of `... x q x m` samples of the model's outputs, such as a
+            `LinearMCObjective`, which is then f. None is the model's one output.
+        constraints: Linear functions of those samples, each negative where it is met. Only
+            feasible points improve. They must be independent of f and of one another, but for two
+            bounds on the same function. A batch's value is then estimated on fixed draws.
         quantile: Φ(κ), from 0.5, which makes Q the mean, to below 1.
         noise: τ², in the outcome's units. None is the model's learned or mean known variance.
         power: p, a whole number from 1 to 8. Higher powers explore more.
@@ -144,6 +174,7 @@ class qLogAnalyticEQI(qAnalyticEQI):
         maximize: If False, Q is `μ + κσ`, and improvement is below its smallest value.
         X_pending: `m x d` points that are being evaluated, which join every batch. `q + m` is at
             most 32 for "exact", and otherwise 64.
+        for_search: If False, the value is exact whether or not X requires a gradient.
 
     Example:
         >>> X, log_value = suggest(qLogAnalyticEQI(model, train_X), bounds, q=4)

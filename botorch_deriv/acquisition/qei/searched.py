@@ -9,9 +9,10 @@ from botorch.utils.transforms import match_batch_shape
 from torch import Tensor
 
 from botorch_deriv.acquisition.base import SearchPlan
-from botorch_deriv.acquisition.qei.base import Multipoint
+from botorch_deriv.acquisition.qei.base import Multipoint, draws_per_point
 from botorch_deriv.models.inspection import observed_points
 from botorch_deriv.numerics.device import takes_shortcuts
+from botorch_deriv.numerics.improvement.feasible import FeasibleDraws
 from botorch_deriv.numerics.improvement.importance_sampling import (
     Draws,
     fixed_draws,
@@ -36,14 +37,18 @@ class ExpectedGain(Multipoint):
     gradient. Its starts are random, so it also gets a penalty that brings in the stragglers.
     """
 
-    _power: int
     _is_default: bool  # Whether the caller left the method and the cubature to us.
+    _guides_any_search: bool  # The argument `for_search`.
     _most_rivals = 0  # How many normal variables an uncertain incumbent can take.
     _effort = 0  # In the copies that `suggest` searches, the multiple of the fewest draws.
 
     @abstractmethod
     def _sampled_gains(self, X: Tensor, draws: Draws) -> tuple[Tensor, Tensor, Tensor]:
         """The gains' mean and covariance given the draws of the incumbent, and their unit."""
+
+    @abstractmethod
+    def _log_feasible(self, X: Tensor, draws: FeasibleDraws) -> tuple[Tensor, Tensor]:
+        """The log criterion under constraints, and each point's own, less a shared constant."""
 
     def _has_closed_form(self, q: int) -> bool:
         """Whether q points, with the pending ones, have a value that needs no cubature."""
@@ -65,38 +70,50 @@ class ExpectedGain(Multipoint):
         return self._copy(_log=True, _effort=1) if self._is_default else self._for_search()
 
     def _log_average(self, X: Tensor) -> Tensor:
-        is_searched = self._log and self._is_default and X.requires_grad and torch.is_grad_enabled()
+        is_searched = self._log and self._is_default and self._guides_any_search
+        is_searched = is_searched and X.requires_grad and torch.is_grad_enabled()
         q = X.shape[-2] + self._num_pending
         if not (self._effort or is_searched) or self._has_closed_form(q):
             return super()._log_average(X)
         if self.X_pending is not None:
             X = torch.cat([X, match_batch_shape(self.X_pending, X)], -2)
+        if self._feasibility is None:
+            value, own = self._log_sampled(X)
+        else:
+            count = draws_per_point(q, _BATCH_DRAWS // 2, _POINT_DRAWS // 2) * max(1, self._effort)
+            value, own = self._log_feasible(X, self._feasible_draws(X, count))
+        value = self._moments.members.log_mean(value)
+        if self._effort or q == 1:
+            return value
+        return value - _PULL * self._straggling(X, own)
+
+    def _log_sampled(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        q = X.shape[-2]
         # Our line search allows for the rounding of float32, which is quicker. SciPy's does not.
         dtype = torch.float32 if self._effort else X.dtype
-        count = max(_POINT_DRAWS, _BATCH_DRAWS >> (q - 1).bit_length()) * max(1, self._effort)
+        count = draws_per_point(q, _BATCH_DRAWS, _POINT_DRAWS) * max(1, self._effort)
         draws = fixed_draws(q, self._most_rivals, self._power, count, dtype, X.device)
         mean, covariance, unit = self._sampled_gains(X, draws)
         value = log_sampled_improvement(mean, covariance, draws)
         if mean.shape[-1] > 1 and not (takes_shortcuts(X) and (value > _MISSED).all()):
             backstop = self._power * _log_rough_improvement(mean, covariance)
             value = value.maximum(backstop.clamp_max(_MISSED))
-        value = self._moments.members.log_mean(value.add(unit.log(), alpha=self._power))
+        value = value.add(unit.log(), alpha=self._power)
         if self._effort or q == 1:
-            return value
-        return value - _PULL * self._straggling(X, mean, covariance)
+            return value, value
+        variance = covariance.diagonal(0, -2, -1)
+        if mean.shape[-1] > 1:
+            spread, mean = torch.var_mean(mean, -1, keepdim=True)
+            variance = variance + spread.squeeze(-1)
+        return value, log_expected_improvement(mean.squeeze(-1), variance)
 
-    def _straggling(self, X: Tensor, mean: Tensor, covariance: Tensor) -> Tensor:
+    def _straggling(self, X: Tensor, own: Tensor) -> Tensor:
         """The mean of `w log(1 + r²)` over the points, where w rises from 0 to 1 as one lags.
 
         A point that cannot win has no gradient, and climbing its own EI only takes it to a minor
         maximum. So it is drawn to the leading points, which are r lengthscales away, until its own
         EI is near theirs.
         """
-        variance = covariance.diagonal(0, -2, -1)
-        if mean.shape[-1] > 1:
-            spread, mean = torch.var_mean(mean, -1, keepdim=True)
-            variance = variance + spread.squeeze(-1)
-        own = log_expected_improvement(mean.squeeze(-1), variance)
         own = self._moments.members.log_mean(own, event_dims=1)
         lag = (own.amax(-1, keepdim=True) - own - _FREE_GAP).relu()
         centre = own.softmax(-1).unsqueeze(-2) @ X

@@ -61,7 +61,14 @@ def fixed_draws(
 ) -> Draws:
     """`count` Sobol draws for each term. Their dtype is that of the sums. Do not modify them."""
     host = torch.empty(0, dtype=torch.float64, device="cpu")
-    uniform = sobol(q * count, 1 + q + rivals, 0, host).T.numpy()
+    return draws_from(sobol(q * count, 1 + q + rivals, 0, host).T.numpy(), q, power, dtype, device)
+
+
+def draws_from(
+    uniform: NDArray[np.float64], q: int, power: int, dtype: torch.dtype, device: torch.device
+) -> Draws:
+    """The draws at `(1 + q + m) x qN` points of the unit cube."""
+    count = uniform.shape[-1] // q
     normals = special.ndtri(uniform[1:].clip(1e-10, 1 - 1e-10), order="C")
     # Each term has one draw in each of `count` intervals, and their midpoints are more even still.
     ranks, middles = uniform[0].reshape(q, count).argsort().argsort(), np.arange(0.5, count) / count
@@ -127,7 +134,7 @@ def _sums(mean: Tensor, root: Tensor, draws: Draws, with_gradient: bool) -> tupl
     std, regression = variance.sqrt().unsqueeze(-1), (covariance / variance).unsqueeze(-1)
     mean = mean.unflatten(-1, (q, count) if mean.shape[-1] > 1 else (1, 1))
     z = _own(mean.expand(-1, q, q, -1)) / std
-    s, logs, tail_slopes = _upper_tail(z, draws)
+    s, logs, tail_slopes = upper_tail(z, draws)
     gain = std * s
     # Matheron's rule conditions a joint draw on `Y_k = gain`.
     values = (root @ draws.residuals).unflatten(-1, (q, count)).add_(mean)
@@ -166,7 +173,7 @@ def _own(table: Tensor) -> Tensor:
     return table.diagonal(0, 1, 2).mT.unsqueeze(1)
 
 
-def _upper_tail(
+def upper_tail(
     z: Tensor, draws: Draws
 ) -> tuple[Tensor, Tensor, Callable[[Tensor, Tensor], Tensor]]:
     """Positive draws s of a normal variable with mean z and variance 1, and their log weights.
