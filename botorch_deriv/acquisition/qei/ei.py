@@ -137,9 +137,7 @@ class qAnalyticEI(ExpectedGain):
             return self._log_proxy(X, points)
         mean, covariance, unit = self._gain_moments(X)
         if method == "exact":
-            rule = None if q <= 2 and self._num_points is None else points
-            covariance = covariance.expand(*mean.shape, q)
-            return log_expected_max(mean, covariance, rule) + unit.log()
+            return log_exact_improvement(mean, covariance, self._num_points) + unit.log()
         estimator = qei_estimators.pathwise if method == "pathwise" else qei_estimators.tangent
         return estimator(mean, covariance, self._power, points) + self._power * unit.log()
 
@@ -199,6 +197,14 @@ class qLogAnalyticEI(qAnalyticEI):
     """
 
     _log = True
+
+
+def log_exact_improvement(mean: Tensor, covariance: Tensor, num_points: int | None) -> Tensor:
+    """The method "exact" for gains with these moments, on the default rule if none is given."""
+    q, covariance = mean.shape[-1], covariance.expand(*mean.shape, -1)
+    if num_points is not None or q <= 2:
+        return log_expected_max(mean, covariance, num_points)
+    return log_expected_max(mean, covariance, _default_points(q, "exact"), is_adaptive=True)
 
 
 def _default_points(q: int, method: str) -> int:

@@ -11,7 +11,8 @@ from torch import Tensor
 
 from botorch_deriv.acquisition.keywords import explains_sampling_keywords
 from botorch_deriv.acquisition.linear_forms import OnSamples
-from botorch_deriv.acquisition.qei.base import MAX_LARGE_Q, MAX_POWER, checked_baseline
+from botorch_deriv.acquisition.qei.base import MAX_LARGE_Q, MAX_POWER, MAX_Q, checked_baseline
+from botorch_deriv.acquisition.qei.ei import log_exact_improvement
 from botorch_deriv.acquisition.qei.searched import ExpectedGain
 from botorch_deriv.numerics.checks import check_count
 from botorch_deriv.numerics.draws import balanced_normals
@@ -22,6 +23,8 @@ from botorch_deriv.numerics.improvement.feasible import (
 )
 from botorch_deriv.numerics.improvement.importance_sampling import Draws
 from botorch_deriv.numerics.improvement.qei_estimators import pathwise
+from botorch_deriv.numerics.improvement.rivals import log_added_improvement
+from botorch_deriv.numerics.known_gradients import with_gradients
 from botorch_deriv.numerics.linalg import covariance_root, floored, whiten
 
 _DEFAULT_POINTS = 4096
@@ -52,7 +55,8 @@ class qAnalyticNoisyEI(ExpectedGain):
             feasible points improve. They must be independent of f and of one another, but for two
             bounds on the same function. A batch's value is then estimated on fixed draws.
         power: p, a whole number from 1 to 8. Higher powers explore more.
-        num_points: The number of cubature points for each integral, at most 2²⁰. None is 4,096.
+        num_points: The number of cubature points for each integral, at most 2²⁰. None is 4,096, or
+            fewer where they are enough.
         posterior_transform: A linear transform to one output.
         maximize: If False, improvement is below the baseline's minimum.
         X_pending: `m x d` points that are being evaluated, which join every batch. `q + m` is at
@@ -88,7 +92,7 @@ class qAnalyticNoisyEI(ExpectedGain):
         )
         self._power, baseline = int(power), checked_baseline(X_baseline, self._moments.like)
         self._move_level_to(baseline)
-        self._baseline = self._thinned(_PRUNING_MEMBERS)._pruned(baseline)
+        self._baseline, self._allowed = self._thinned(_PRUNING_MEMBERS)._pruned(baseline)
         self.register_buffer("X_baseline", self._baseline)
         self._joint = self._moments.with_anchors(self._baseline)
         self._is_default, self._guides_any_search = num_points is None, for_search
@@ -117,7 +121,29 @@ class qAnalyticNoisyEI(ExpectedGain):
             return self._log_feasible(X, self._feasible_draws(X))[0]
         mean, covariance, unit = self._margins(X)
         points, others = self._num_points or _DEFAULT_POINTS, len(self.X_baseline) - 1
-        return pathwise(mean, covariance, self._power, points, others) + self._power * unit.log()
+        if not self._is_default or self._power > 1:
+            value = pathwise(mean, covariance, self._power, points, others)
+        elif not others and X.shape[-2] <= MAX_Q:
+            value = log_exact_improvement(mean, covariance, None)
+        else:
+            value = self._log_summed(mean, covariance, X.shape[-2])
+            if mean.requires_grad:
+                rough = pathwise(mean, covariance, 1, points, others)
+                value = with_gradients(value, [rough], [torch.ones_like(rough)])
+        return value + self._power * unit.log()
+
+    @torch.no_grad()
+    def _log_summed(self, mean: Tensor, covariance: Tensor, q: int) -> Tensor:
+        """The sum of what the pending points add to the baseline, and of what the batch adds."""
+        m, pending = len(self.X_baseline) - 1, self._num_pending
+        is_shared = self.X_pending is not None and self.X_pending.dim() == 2 and pending < q
+        count = q - pending if is_shared else q
+        value = log_added_improvement(mean, covariance, m, count, self._allowed)
+        if not is_shared:
+            return value.clone()
+        mean, covariance, _ = self._margins(self.X_pending)
+        shared = log_added_improvement(mean, covariance, m, pending, self._allowed)
+        return value.logaddexp(shared)
 
     def _sampled_gains(self, X: Tensor, draws: Draws) -> tuple[Tensor, Tensor, Tensor]:
         (mean, covariance, unit), m = self._margins(X), len(self.X_baseline) - 1
@@ -150,11 +176,14 @@ class qAnalyticNoisyEI(ExpectedGain):
         return value + self._power * unit.log(), singles
 
     @torch.no_grad()
-    def _pruned(self, X: Tensor) -> Tensor:
+    def _pruned(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The few of `n x d` points that account for the expected maximum, best mean first.
 
         Each is the one that adds most to the sampled maximum of those before it, so one point
         stands for all its near neighbours. A batch of models shares one list.
+
+        Returns:
+            Those points, and the error that leaving out the others is allowed to make.
         """
         floor = None if self._feasibility is None else self._floor(X)
         if len(X) > _SHORTLIST:
@@ -183,7 +212,7 @@ class qAnalyticNoisyEI(ExpectedGain):
             # A draw whose maximum is among the kept points has no more to say.
             shortfalls = shortfalls.index_select(1, shortfalls[..., pick].any(0).nonzero()[:, 0])
             shortfalls.clamp_max_(shortfalls[..., pick, None].clone())
-        return X[kept]
+        return X[kept], allowed
 
     def _prospects(self, X: Tensor) -> Tensor:
         """A rough score of each point's chance to be the best feasible one, in any model."""
@@ -222,7 +251,8 @@ class qLogAnalyticNoisyEI(qAnalyticNoisyEI):
             feasible points improve. They must be independent of f and of one another, but for two
             bounds on the same function. A batch's value is then estimated on fixed draws.
         power: p, a whole number from 1 to 8. Higher powers explore more.
-        num_points: The number of cubature points for each integral, at most 2²⁰. None is 4,096.
+        num_points: The number of cubature points for each integral, at most 2²⁰. None is 4,096, or
+            fewer where they are enough.
         posterior_transform: A linear transform to one output.
         maximize: If False, improvement is below the baseline's minimum.
         X_pending: `m x d` points that are being evaluated, which join every batch. `q + m` is at

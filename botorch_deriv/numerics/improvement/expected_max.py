@@ -25,9 +25,13 @@ from botorch_deriv.numerics.mvn.orthant import on_face, tightest, triangularise
 
 # A term that is bounded by this share of the value is skipped, where skipping is possible.
 _NEGLIGIBLE = 1e-12
+# So is the full rule, if a small one finds that other points take less than this share from a term.
+_SMALL_RULE, _CONTESTED = 64, 1e-4
 
 
-def log_expected_max(mean: Tensor, covariance: Tensor, num_points: int | None) -> Tensor:
+def log_expected_max(
+    mean: Tensor, covariance: Tensor, num_points: int | None, is_adaptive: bool = False
+) -> Tensor:
     """The log expected maximum of 0 and a Gaussian vector. Differentiable once.
 
     Args:
@@ -35,6 +39,7 @@ def log_expected_max(mean: Tensor, covariance: Tensor, num_points: int | None) -
         covariance: `... x q x q`, of the same batch shape. It may be singular.
         num_points: The size of the cubature rule for each p. Each w takes half as many.
             None, which is exact, is for q of 1 or 2.
+        is_adaptive: Whether, on the CPU, a term that hardly needs that rule may take a small one.
     """
     q = mean.shape[-1]
     if q == 1:
@@ -44,7 +49,7 @@ def log_expected_max(mean: Tensor, covariance: Tensor, num_points: int | None) -
     terms = q * (q + 3) // 2 if with_gradient else q
     with torch.inference_mode():  # Much of the time would go to autograd's bookkeeping.
         parts = [
-            _evaluate(means[part], matrices[part], num_points, with_gradient)
+            _evaluate(means[part], matrices[part], num_points, is_adaptive, with_gradient)
             for part in slices(len(means), 6 * terms * q * q + (2048 if q == 2 else 0), mean)
         ]
     value, *slopes = concatenated(parts)
@@ -52,7 +57,7 @@ def log_expected_max(mean: Tensor, covariance: Tensor, num_points: int | None) -
 
 
 def _evaluate(
-    mean: Tensor, covariance: Tensor, num_points: int | None, with_gradient: bool
+    mean: Tensor, covariance: Tensor, num_points: int | None, is_adaptive: bool, with_gradient: bool
 ) -> tuple[Tensor, ...]:
     """The log value and, if asked, its gradients, for `b x q` means.
 
@@ -79,7 +84,11 @@ def _evaluate(
         bound = torch.cat([bound, _relative(shift, tie_depth + rest_depth)])
         rows, upper = torch.cat([rows, tie_rows], 2), torch.cat([upper, tie_upper], 1)
     matters = bound * std.amax(0) > _NEGLIGIBLE * singles.amax(0)
-    limit, rest, weighted_rest = _integrate(rows, upper, matters, q, num_points)
+    # Each term's bound, as a share of the largest of its kind.
+    shares = torch.cat([each / each.amax(0) for each in (singles, bound[q:]) if len(each)])
+    limit, rest, weighted_rest = _integrate(
+        rows, upper, matters, shares if is_adaptive else None, q, num_points
+    )
 
     value = (singles * weighted_rest[:q]).sum(0)
     # The largest single improvement is a lower bound, which a coarse rule could miss.
@@ -109,24 +118,42 @@ def _distinct_root(mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _integrate(
-    rows: Tensor, upper: Tensor, matters: Tensor, q: int, num_points: int | None
+    rows: Tensor,
+    upper: Tensor,
+    matters: Tensor,
+    shares: Tensor | None,
+    q: int,
+    num_points: int | None,
 ) -> Tensor:
     """`Triangular.integrate` for `terms x b` problems: q terms for the p, and then any for the w.
 
-    On the CPU, the problems that `matters` does not mark are skipped.
+    On the CPU, the problems that `matters` does not mark are skipped, and `shares` lets the others
+    begin with a small rule.
     """
     rows, upper, num_argmax = rows.flatten(2), upper.flatten(1), matters[:q].numel()
     chosen = None
     if takes_shortcuts(rows) and not matters.all():
         chosen, num_argmax = matters.flatten().nonzero().squeeze(-1), int(matters[:q].sum())
         rows, upper = rows[..., chosen], upper[:, chosen]
-    leads = torch.arange(upper.shape[-1], device=rows.device) < num_argmax
-    problems = triangularise(rows, upper, leads)
-    result = problems.part(slice(num_argmax)).integrate(num_points)
+    if shares is not None:
+        shares = shares.flatten() if chosen is None else shares.flatten()[chosen]
+    is_argmax = torch.arange(upper.shape[-1], device=rows.device) < num_argmax
+    problems = triangularise(rows, upper, is_argmax.long() - 1)
+
+    def integrate(part: slice, constraints: int, size: int | None) -> Tensor:
+        some = problems.part(part, constraints)
+        if shares is None or size is None or not takes_shortcuts(rows):
+            return some.integrate(size)
+        result = some.integrate(_SMALL_RULE)
+        if (is_contested := shares[part] * (1 - result[1:].amin(0)) > _CONTESTED).any():
+            result[:, is_contested] = some.part(is_contested).integrate(size)
+        return result
+
+    result = integrate(slice(num_argmax), q, num_points)
     if len(matters) > q:
         # Ties enter only the gradient, which needs fewer digits. Their last constraint is empty.
-        ties = problems.part(slice(num_argmax, None), q - 1)
-        result = torch.cat([result, ties.integrate(num_points and num_points // 2)], -1)
+        ties = integrate(slice(num_argmax, None), q - 1, num_points and num_points // 2)
+        result = torch.cat([result, ties], -1)
     if chosen is not None:
         result = result.new_zeros(3, matters.numel()).index_copy_(1, chosen, result)
     return result.unflatten(1, matters.shape)

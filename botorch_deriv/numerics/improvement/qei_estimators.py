@@ -44,7 +44,7 @@ def tangent(mean: Tensor, covariance: Tensor, power: int, num_points: int) -> Te
     """`log E[I^power]` by Marmin's tangent moment, `E[I g] = d/dh E[exp(hI) g]` at h = 0."""
 
     def estimate(mean: Tensor, covariance: Tensor) -> tuple[Tensor]:
-        return (_tangent(_Argmax.of(mean, _root(mean, covariance), 0, num_points), power),)
+        return (_tangent(_Argmax.of(mean, resolved_root(mean, covariance), 0, num_points), power),)
 
     q = mean.shape[-1]
     on_tape = q * q * (3 * q * q + 48 * num_points) if mean.requires_grad else 0
@@ -101,7 +101,7 @@ class _Argmax:
     def of(mean: Tensor, root: Tensor, rivals: int, num_points: int) -> "_Argmax":
         rows, upper = argmax_constraints(mean.T, root.permute(1, 2, 0), rivals)
         rows, upper = rows.flatten(-2), upper.flatten(-2)
-        problem = triangularise(rows, upper, torch.ones_like(upper[0], dtype=torch.bool))
+        problem = triangularise(rows, upper, torch.zeros_like(upper[0], dtype=torch.long))
         units = problem.stds.where(problem.order <= rivals, torch.inf)
         return _Argmax(problem, units if rivals else problem.stds[:1], num_points)
 
@@ -127,7 +127,7 @@ class _Argmax:
 
 
 def _pathwise(mean: Tensor, covariance: Tensor, power: int, num_points: int, rivals: int) -> Tensor:
-    root, (count, m) = _root(mean, covariance), mean.shape
+    root, (count, m) = resolved_root(mean, covariance), mean.shape
     with_gradient = root.requires_grad or (mean.requires_grad and torch.is_grad_enabled())
 
     def summary(draws: Draws, part: slice) -> tuple[Tensor, ...]:
@@ -154,7 +154,7 @@ def _pathwise(mean: Tensor, covariance: Tensor, power: int, num_points: int, riv
 def _proxy(
     mean: Tensor, covariance: Tensor, d_mean: Tensor, cross: Tensor, power: int, num_points: int
 ) -> tuple[Tensor, Tensor]:
-    root, (count, q, d) = _root(mean, covariance), d_mean.shape
+    root, (count, q, d) = resolved_root(mean, covariance), d_mean.shape
     event = _Argmax.of(mean, root, 0, num_points)
     value = _tangent(event, power)
     # A derivative is `a · y` and an independent rest, and `E[(a · y) g(y)] = d/dh E[g(y + h a)]`.
@@ -192,7 +192,7 @@ def _tangent(event: _Argmax, power: int) -> Tensor:
     return terms.view(q, -1).logsumexp(0)
 
 
-def _root(mean: Tensor, covariance: Tensor) -> Tensor:
+def resolved_root(mean: Tensor, covariance: Tensor) -> Tensor:
     """A root of the covariance, with each variance kept above its mean's rounding error."""
     least = torch.finfo(mean.dtype).eps ** 1.5 * mean.detach().square()
     return covariance_root(floored(covariance) + least.diag_embed())

@@ -39,7 +39,7 @@ class Triangular:
     stds: Tensor
     axes: tuple[Tensor, ...]
 
-    def part(self, problems: slice, constraints: int | None = None) -> "Triangular":
+    def part(self, problems: slice | Tensor, constraints: int | None = None) -> "Triangular":
         """Some problems' first `constraints`. Only `columns` and `limits` are valid in it."""
         limits = self.limits[:constraints, problems]
         columns = self.columns[: len(limits) - 1, :constraints, problems]
@@ -82,7 +82,7 @@ class Triangular:
         return torch.cat([self.limits[:1], torch.cat(parts, -1)])
 
 
-def triangularise(root: Tensor, upper: Tensor, leads: Tensor | None = None) -> Triangular:
+def triangularise(root: Tensor, upper: Tensor, lead: Tensor | None = None) -> Triangular:
     """Order and orthogonalise the constraints, by Gram-Schmidt with pivoting.
 
     Each step takes the constraint that is least likely with the earlier variables at their
@@ -92,15 +92,18 @@ def triangularise(root: Tensor, upper: Tensor, leads: Tensor | None = None) -> T
     Args:
         root: A, as `m x r x T`.
         upper: b, as `m x T`. A zero row with a positive bound is no constraint, and goes last.
-        leads: T flags: take constraint 0 first, even if another is tighter.
+        lead: T indices of a constraint to take first, even if another is tighter, or else −1.
     """
     m, r, count = root.shape
-    root, room, penalty = root.contiguous(), upper.detach().clone(), torch.zeros_like(upper)
-    if leads is not None:
-        penalty[0].masked_fill_(leads, -torch.inf)
+    room, penalty = upper.detach().clone(), torch.zeros_like(upper)
+    root = root.clone(memory_format=torch.contiguous_format)
+    # Without a gradient the steps work in place, since new tensors of this size cost page faults.
+    scratch = None if root.requires_grad else torch.empty_like(root)
+    if lead is not None:
+        penalty.masked_fill_(torch.arange(m, device=lead.device)[:, None] == lead, -torch.inf)
     columns, pivots, stds, axes = [], [], [], []
     for step in range(m):
-        std = _length(root)
+        std = _length(root, scratch)
         z = normal.standardize(room, std.detach())
         pivot = (z + penalty).min(0, keepdim=True).indices
         pivots.append(pivot)
@@ -109,8 +112,9 @@ def triangularise(root: Tensor, upper: Tensor, leads: Tensor | None = None) -> T
         if step == m - 1:
             break
         penalty.scatter_(0, pivot, torch.inf)
-        columns.append((root * axes[-1]).sum(1))
-        root = root.addcmul(columns[-1].unsqueeze(1), axes[-1], value=-1)
+        columns.append(torch.mul(root, axes[-1], out=scratch).sum(1))
+        out = None if scratch is None else root
+        root = torch.addcmul(root, columns[-1].unsqueeze(1), axes[-1], value=-1, out=out)
         mills = torch.special.erfcx(z.gather(0, pivot).mul_(-normal.ROOT_HALF))
         room.addcdiv_(columns[-1].detach(), mills, value=2 * normal.DENSITY_AT_ZERO)
     order, std = torch.cat(pivots), torch.cat(stds)
@@ -153,8 +157,8 @@ def tightest(rows: Tensor, upper: Tensor) -> Tensor:
     return normal.standardize(upper, _length(rows)).amin(0)
 
 
-def _length(rows: Tensor) -> Tensor:
-    return rows.square().sum(1).clamp_min(torch.finfo(rows.dtype).tiny).sqrt()
+def _length(rows: Tensor, scratch: Tensor | None = None) -> Tensor:
+    return torch.mul(rows, rows, out=scratch).sum(1).clamp_min(torch.finfo(rows.dtype).tiny).sqrt()
 
 
 def _integrate(columns: Tensor, limits: Tensor, points: Tensor, weights: Tensor) -> Tensor:

@@ -20,6 +20,7 @@ from botorch_deriv.numerics.mvn.univariate import ROOT_HALF, limited, log_cdf_an
 
 _FEWEST_TILTED = 5  # With fewer variables, tilting gains nothing.
 _NEWTON_STEPS, _SOLVED = 12, 1e-2
+_ROUGH_STEPS, _SOFTNESS = 5, 0.3
 _BLOCK = 8
 _SLACK = 9.0  # A limit above this constrains nothing.
 
@@ -51,8 +52,10 @@ def summarise(
     tilts = _minimax_tilts(problem) if is_tilted else None
 
     def of_part(part: slice) -> tuple[Tensor, ...]:
-        means = None if tilts is None else tilts[:, part, None]
-        return summary(_draw(problem.part(part), num_points, means), part)
+        chunk, means = problem.part(part), None if tilts is None else tilts[:, part, None]
+        limits = chunk.limits.T.unsqueeze(-1)
+        points, weights = lattice_rule(len(chunk.limits), num_points, limits.dtype, limits.device)
+        return summary(draw(limits, chunk.columns, points, weights.log(), means), part)
 
     m, count = problem.limits.shape
     cost = (24 if torch.is_grad_enabled() else 4) * (m + 2) * num_points
@@ -68,48 +71,82 @@ def _minimax_tilts(problem: Triangular) -> Tensor | None:
     `b = l + (A Aᵀ − I) λ`. Any means give the same integral, so they are 0 where Newton's method
     fails.
     """
-    limits, m = problem.limits.T.unsqueeze(-1), len(problem.limits)
-    if m < _FEWEST_TILTED:
+    if len(problem.limits) < _FEWEST_TILTED:
         return None
-    lower = pad(problem.columns.permute(2, 1, 0), (0, 1)).tril(-1)
-    coupling, b = lower + lower.mT + lower @ lower.mT, limits
-    identity = torch.eye(m, dtype=b.dtype, device=b.device)
-    for remaining in reversed(range(1 + _NEWTON_STEPS)):
-        ratio = log_cdf_and_slope(b)[1]
-        residual = b - limits - coupling @ ratio
-        if remaining:
-            bend = (ratio * (b.clamp_max(_SLACK) + ratio)).clamp(0, 1)
-            b = b - torch.linalg.solve_ex(identity + coupling * bend.mT, residual).result
+    limits, lower = problem.limits.T.unsqueeze(-1), _strictly_lower(problem)
+    coupling = lower + lower.mT + lower @ lower.mT
+    b = _tilted_limits(limits, coupling, _NEWTON_STEPS)
+    ratio = log_cdf_and_slope(b)[1]
+    residual = b - limits - coupling @ ratio
     is_met = (residual.abs() < _SOLVED) | (b.minimum(b - residual) > _SLACK)
     return (-lower.mT @ ratio).where(is_met.all(-2, keepdim=True), 0.0).squeeze(-1).T
 
 
-def _draw(problem: Triangular, num_points: int, tilts: Tensor | None) -> Draws:
-    later, columns = problem.limits.T.unsqueeze(-1), problem.columns.permute(2, 1, 0)
-    points, weights = lattice_rule(len(problem.limits), num_points, later.dtype, later.device)
+def rough_tilts(problem: Triangular) -> tuple[Tensor, Tensor]:
+    """`m x T` means near the minimax ones, and λ, the slopes of the log probability in the limits.
+
+    A constraint that the earlier ones nearly determine is a step, on which Newton's method stalls.
+    Here it keeps a share of its own standard deviation, and a few steps then do.
+    """
+    lower = _strictly_lower(problem)
+    identity = torch.eye(lower.shape[-1], dtype=lower.dtype, device=lower.device)
+    scale = (_SOFTNESS * (lower + identity).norm(dim=-1, keepdim=True)).clamp_min(1)
+    rows, limits = (lower + identity) / scale, problem.limits.T.unsqueeze(-1) / scale
+    b = _tilted_limits(limits, rows @ rows.mT - identity, _ROUGH_STEPS)
+    ratio = (log_cdf_and_slope(b)[1] / scale).nan_to_num(0.0, 0.0, 0.0)
+    return (-lower.mT @ ratio).squeeze(-1).T, ratio.squeeze(-1).T
+
+
+def _strictly_lower(problem: Triangular) -> Tensor:
+    return pad(problem.columns.permute(2, 1, 0), (0, 1)).tril(-1)
+
+
+def _tilted_limits(limits: Tensor, coupling: Tensor, steps: int) -> Tensor:
+    """Newton's method for `b = limits + coupling · λ(b)`."""
+    b, identity = limits, torch.eye(limits.shape[-2], dtype=limits.dtype, device=limits.device)
+    for _ in range(steps):
+        ratio = log_cdf_and_slope(b)[1]
+        bend = (ratio * (b.clamp_max(_SLACK) + ratio)).clamp(0, 1)
+        jacobian = identity.addcmul(coupling, bend.mT)
+        b = b - torch.linalg.solve_ex(jacobian, b - limits - coupling @ ratio).result
+    return b
+
+
+def draw(
+    later: Tensor, columns: Tensor, points: Tensor, log_weights: Tensor, tilts: Tensor | None
+) -> Draws:
+    """Draw each variable in turn, within the limit that the earlier ones leave it.
+
+    Args:
+        later: The limits, `T x m x 1` or `T x m x N`.
+        columns: As in `Triangular`.
+        points: `m x N`, in the unit cube.
+        log_weights: Theirs, which may differ between the problems.
+        tilts: `m x T x 1` means to draw about.
+    """
+    by_problem, slacks = columns.permute(2, 1, 0), []
     ys: list[Tensor] = []
-    log_weights, slacks = weights.log(), []
     for i, uniform in enumerate(points):
         # Only a block of limits follows each draw. The later ones catch up by a matrix product.
         if i % _BLOCK == 0:
             if i:
                 drawn = torch.stack(ys[-_BLOCK:], 1)
-                later = later.baddbmm(columns[:, i:, i - _BLOCK : i], drawn, alpha=-1)
+                later = later.baddbmm(by_problem[:, i:, i - _BLOCK : i], drawn, alpha=-1)
             limits, later = later[:, :_BLOCK].transpose(0, 1), later[:, _BLOCK:]
         limit = limits[0] if tilts is None else limits[0] - tilts[i]
-        y, slack, log_weight = _below(limited(limit), uniform)
+        y, slack, log_weight = below(limited(limit), uniform)
         if tilts is not None:
             y, log_weight = y + tilts[i], log_weight - tilts[i] * (y + 0.5 * tilts[i])
         log_weights = log_weights + log_weight
         ys.append(y)
         slacks.append(slack)
         if len(limits) > 1:
-            column = problem.columns[i, i + 1 : i + len(limits), :, None]
+            column = columns[i, i + 1 : i + len(limits), :, None]
             limits = limits[1:].addcmul(column, y, value=-1)
     return Draws(log_weights - len(points) * math.log(2), ys, slacks)
 
 
-def _below(limit: Tensor, uniform: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def below(limit: Tensor, uniform: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Draws of `y ≤ limit`, their slacks, and the logarithms of twice their weights.
 
     A normal quantile loses its digits in the tail. So there y is drawn at a milder limit, and moved

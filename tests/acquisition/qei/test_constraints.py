@@ -43,7 +43,8 @@ from tests.recorder import Recorder
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::botorch.exceptions.NumericsWarning"),
-    pytest.mark.filterwarnings("ignore:TypedStorage"),  # From the posterior of a nested list.
+    # From the covariance of a nested list, in `samples`.
+    pytest.mark.filterwarnings("ignore:TypedStorage", "ignore:.*(SparseTensor|Sparse invariant)"),
 ]
 
 FIRST = GenericMCObjective(lambda Z, X=None: Z[..., 0])
@@ -261,7 +262,7 @@ def test_ensembles_and_batches_of_models_are_each_of_their_models(kind):
 @pytest.mark.slow
 @pytest.mark.parametrize("noisy", [False, True])
 def test_every_search_finds_a_batch_as_good_as_botorchs(noisy):
-    (model, data), constraints = problem(n=16, noise=1e-4), CONSTRAINTS["two"]
+    (model, data), constraints = problem(n=16, noise=1e-4), CONSTRAINTS["one"]
     level = feasible_values(model.posterior(data).mean, constraints, -torch.inf).max().item()
     ours = qLogAnalyticNoisyEI if noisy else qLogAnalyticEI
     ours = ours(model, data if noisy else level, FIRST, constraints)

@@ -11,7 +11,7 @@ from tests.examples import randn
 
 def probability(root, upper, num_points):
     leads = torch.zeros(1, dtype=torch.bool, device=root.device)
-    problem = triangularise(root.unsqueeze(-1), upper.unsqueeze(-1), leads)
+    problem = triangularise(root.unsqueeze(-1), upper.unsqueeze(-1), leads.long() - 1)
     limit, rest, _ = problem.integrate(num_points)
     return (torch.special.ndtr(limit) * rest).item()
 
