@@ -1,7 +1,9 @@
 """The function that a local search follows in place of an expected improvement of a batch."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Self
 
 import torch
@@ -23,6 +25,9 @@ from botorch_deriv.numerics.linalg import floored
 
 # The fewest draws for a batch and for each of its points. `suggest` ends with four times as many.
 _BATCH_DRAWS, _POINT_DRAWS, _FINAL_EFFORT = 1024, 256, 4
+_FEW_POINTS = 4  # Up to here, half of a point's draws give the same accuracy on a known incumbent.
+_FEASIBLE_DRAWS = 128  # Under constraints a draw costs more, and there are half as many.
+_MOMENT_DRAWS = 64  # Enough to tell which points lag.
 _TOLERANCE = 4e-3
 # The weight of the penalty on stragglers, and how far a point's log EI may be below the leader's.
 _PULL, _FREE_GAP = 0.1, 1.0
@@ -39,6 +44,7 @@ class ExpectedGain(Multipoint):
 
     _is_default: bool  # Whether the caller left the method and the cubature to us.
     _guides_any_search: bool  # The argument `for_search`.
+    _known_rates: Tensor | float | None = None
     _most_rivals = 0  # How many normal variables an uncertain incumbent can take.
     _effort = 0  # In the copies that `suggest` searches, the multiple of the fewest draws.
 
@@ -78,48 +84,53 @@ class ExpectedGain(Multipoint):
         if self.X_pending is not None:
             X = torch.cat([X, match_batch_shape(self.X_pending, X)], -2)
         if self._feasibility is None:
-            value, own = self._log_sampled(X)
+            value, singles = self._log_sampled(X, self._search_draws(q))
         else:
-            count = draws_per_point(q, _BATCH_DRAWS // 2, _POINT_DRAWS // 2) * max(1, self._effort)
-            value, own = self._log_feasible(X, self._feasible_draws(X, count))
+            draws = self._feasible_draws(X, max(_FEASIBLE_DRAWS, self._search_draws(q) // 2))
+            value, own = self._log_feasible(X, draws)
+            singles = own.clone
         value = self._moments.members.log_mean(value)
-        if self._effort or q == 1:
-            return value
-        return value - _PULL * self._straggling(X, own)
+        return value if self._effort or q == 1 else self._penalised(value, X, singles())
 
-    def _log_sampled(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        q = X.shape[-2]
+    def _search_draws(self, q: int) -> int:
+        """How many draws each of q points has."""
+        if q <= _FEW_POINTS and not (self._effort or self._most_rivals):
+            return _POINT_DRAWS // 2
+        return draws_per_point(q, _BATCH_DRAWS, _POINT_DRAWS) * max(1, self._effort)
+
+    def _log_sampled(self, X: Tensor, count: int) -> tuple[Tensor, Callable[[], Tensor]]:
+        """Each member's estimate, and a function that gives each point's own log EI."""
         # Our line search allows for the rounding of float32, which is quicker. SciPy's does not.
         dtype = torch.float32 if self._effort else X.dtype
-        count = draws_per_point(q, _BATCH_DRAWS, _POINT_DRAWS) * max(1, self._effort)
-        draws = fixed_draws(q, self._most_rivals, self._power, count, dtype, X.device)
+        draws = fixed_draws(X.shape[-2], self._most_rivals, self._power, count, dtype, X.device)
         mean, covariance, unit = self._sampled_gains(X, draws)
         value = log_sampled_improvement(mean, covariance, draws)
         if mean.shape[-1] > 1 and not (takes_shortcuts(X) and (value > _MISSED).all()):
             backstop = self._power * _log_rough_improvement(mean, covariance)
             value = value.maximum(backstop.clamp_max(_MISSED))
-        value = value.add(unit.log(), alpha=self._power)
-        if self._effort or q == 1:
-            return value, value
-        variance = covariance.diagonal(0, -2, -1)
-        if mean.shape[-1] > 1:
-            spread, mean = torch.var_mean(mean, -1, keepdim=True)
-            variance = variance + spread.squeeze(-1)
-        return value, log_expected_improvement(mean.squeeze(-1), variance)
+        return value.add(unit.log(), alpha=self._power), partial(_log_singles, mean, covariance)
 
-    def _straggling(self, X: Tensor, own: Tensor) -> Tensor:
-        """The mean of `w log(1 + r²)` over the points, where w rises from 0 to 1 as one lags.
+    def _penalised(self, value: Tensor, X: Tensor, singles: Tensor) -> Tensor:
+        """Less the points' mean of `w log(1 + r²)`, where w rises from 0 to 1 as one lags.
 
         A point that cannot win has no gradient, and climbing its own EI only takes it to a minor
         maximum. So it is drawn to the leading points, which are r lengthscales away, until its own
         EI is near theirs.
         """
-        own = self._moments.members.log_mean(own, event_dims=1)
-        lag = (own.amax(-1, keepdim=True) - own - _FREE_GAP).relu()
+        own, new = (
+            self._moments.members.log_mean(singles, event_dims=1),
+            X.shape[-2] - self._num_pending,
+        )
+        lag = (own.amax(-1, keepdim=True) - own[..., :new] - _FREE_GAP).relu()
+        if takes_shortcuts(X) and not lag.any():
+            return value
+        if self._known_rates is None:
+            with torch.no_grad():
+                self._known_rates = self._rates(X)
         centre = own.softmax(-1).unsqueeze(-2) @ X
-        distance = ((X - centre) * self._rates(X)).square().sum(-1).log1p()
+        distance = ((X[..., :new, :] - centre) * self._known_rates).square().sum(-1).log1p()
         penalties = distance - distance / (1 + lag.square())
-        return penalties[..., : X.shape[-2] - self._num_pending].sum(-1) / X.shape[-2]
+        return value.sub(penalties.sum(-1), alpha=_PULL / X.shape[-2])
 
     def _rates(self, X: Tensor) -> Tensor | float:
         """The inverse lengthscales. Where the model has none, its data's spread stands in."""
@@ -130,6 +141,15 @@ class ExpectedGain(Multipoint):
                 return 1.0
             lengths = data.to(X).std(0)
         return lengths.reciprocal().nan_to_num(0.0, 0.0)
+
+
+def _log_singles(gains: Tensor, covariance: Tensor) -> Tensor:
+    """Each point's log EI, as if its gain were normal over the draws of any rivals."""
+    variance = covariance.diagonal(0, -2, -1)
+    if gains.shape[-1] == 1:
+        return log_expected_improvement(gains.squeeze(-1), variance)
+    spread, mean = torch.var_mean(gains[..., :_MOMENT_DRAWS], -1)
+    return log_expected_improvement(mean, variance + spread)
 
 
 def _log_rough_improvement(gains: Tensor, covariance: Tensor) -> Tensor:
