@@ -76,11 +76,9 @@ class CachedMoments:
         return CachedMoments(self.posterior.thinned(count)) if self.members else self
 
     def with_anchors(self, anchors: Tensor) -> "PosteriorMoments":
-        """Moments for which these `n x d` points are put in front of every batch."""
-        U = self.posterior.units.inputs(anchors)
-        at = Functionals.values(U)
-        prediction, moments = self.posterior.predict(at), self.posterior.moments(U)
-        return _AnchoredMoments(self.posterior, anchors, at, prediction, *moments)
+        """Moments whose `... x q x (n + q)` covariances are with these points, then the batch."""
+        at = Functionals.values(self.posterior.units.inputs(anchors))
+        return _AnchoredMoments(self.posterior, anchors, at, self.posterior.predict(at))
 
     def correlation_lengths(self) -> Tensor | None:
         """How far each input must move to change f much, if that is known."""
@@ -123,22 +121,15 @@ class CachedMoments:
 
 @dataclass(frozen=True)
 class _AnchoredMoments(CachedMoments):
-    """Moments of fixed anchor points followed by a batch. The anchors' block is computed once."""
+    """Moments of a batch, and its covariances with fixed points, which are predicted once."""
 
     points: Tensor
     anchors: Functionals
     prediction: Prediction
-    mean: Tensor
-    covariance: Tensor
 
     @property
     def _anchor_points(self) -> Tensor:
         return self.points
-
-    def _joint(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        mean, rows = super()._joint(X)
-        first = join([self.covariance, rows[..., : len(self.points)].mT], -1)
-        return join([self.mean, mean], -1, event_dims=1), join([first, rows], -2)
 
     def _general(self, U: Tensor) -> tuple[Tensor, Tensor]:
         def compute(posterior: ExactPosterior, points: Tensor) -> tuple[Tensor, ...]:
@@ -183,7 +174,7 @@ class ModelMoments:
         return None
 
     def excess(self, X: Tensor, level: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        X = X if self.anchors is None else join([self.anchors, X], -2)
+        q, X = X.shape[-2], X if self.anchors is None else join([self.anchors, X], -2)
         if X.dim() - 2 <= self.batch_dims:
             mean, covariance = self._joint(X)
         else:
@@ -192,7 +183,8 @@ class ModelMoments:
             cost = X.shape[1:-1].numel() * rows * (_POSTERIOR_COST + X.shape[-1])
             parts = map_slices(lambda part: self._joint(X[part]), len(X), cost, X)
             mean, covariance = (torch.cat(each) for each in zip(*parts, strict=True))
-        return mean - self.members.lift(level, 0).unsqueeze(-1), covariance, mean.new_ones(())
+        mean = mean[..., -q:] - self.members.lift(level, 0).unsqueeze(-1)
+        return mean, covariance[..., -q:, :], mean.new_ones(())
 
     def log_improvement(self, X: Tensor, level: Tensor, sign: float) -> Tensor:
         return _log_improvement(self, X, level, sign)

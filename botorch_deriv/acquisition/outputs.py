@@ -52,7 +52,7 @@ class Feasibility:
         return self.outcomes(X, nothing, nothing.diag_embed()).log_probabilities()
 
     def outcomes(self, X: Tensor, mean: Tensor, covariance: Tensor) -> Outcomes:
-        """The gains with these moments, and the margins, at any anchors and then at X."""
+        """The gains with these moments, and the margins at `... x q x d` points."""
         means, covariances, units = zip(
             *(each.excess(X, X.new_zeros(())) for each in self.moments), strict=True
         )

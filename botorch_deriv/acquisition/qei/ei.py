@@ -19,7 +19,7 @@ from botorch_deriv.numerics.checks import check_count
 from botorch_deriv.numerics.improvement import qei_estimators
 from botorch_deriv.numerics.improvement.expected_max import log_expected_max
 from botorch_deriv.numerics.improvement.feasible import FeasibleDraws, log_feasible_improvement
-from botorch_deriv.numerics.improvement.importance_sampling import Draws
+from botorch_deriv.numerics.improvement.importance_sampling import Draws, Gains
 from botorch_deriv.numerics.known_gradients import with_gradients
 
 METHODS = ("exact", "pathwise", "tangent", "proxy")
@@ -112,9 +112,9 @@ class qAnalyticEI(ExpectedGain):
         """The mean, covariance and unit of the gains whose expected maximum is the criterion."""
         return self._improvement(X)
 
-    def _sampled_gains(self, X: Tensor, draws: Draws) -> tuple[Tensor, Tensor, Tensor]:
+    def _sampled_gains(self, X: Tensor, draws: Draws) -> tuple[Gains, Tensor]:
         mean, covariance, unit = self._gain_moments(X)
-        return mean.unsqueeze(-1), covariance, unit
+        return Gains(mean, covariance), unit
 
     def _log_feasible(self, X: Tensor, draws: FeasibleDraws) -> tuple[Tensor, Tensor]:
         assert self._feasibility is not None

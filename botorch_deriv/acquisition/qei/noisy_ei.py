@@ -1,7 +1,7 @@
 """Multipoint expected improvement on an uncertain incumbent."""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
@@ -13,24 +13,23 @@ from botorch_deriv.acquisition.keywords import explains_sampling_keywords
 from botorch_deriv.acquisition.linear_forms import OnSamples
 from botorch_deriv.acquisition.qei.base import MAX_LARGE_Q, MAX_POWER, MAX_Q, checked_baseline
 from botorch_deriv.acquisition.qei.ei import log_exact_improvement
+from botorch_deriv.acquisition.qei.incumbents import FeasibleRivals, Rivals
 from botorch_deriv.acquisition.qei.searched import ExpectedGain
 from botorch_deriv.numerics.checks import check_count
 from botorch_deriv.numerics.draws import balanced_normals
 from botorch_deriv.numerics.improvement.feasible import (
     FeasibleDraws,
-    Outcomes,
     log_feasible_improvement,
 )
-from botorch_deriv.numerics.improvement.importance_sampling import Draws
+from botorch_deriv.numerics.improvement.importance_sampling import Draws, Gains
 from botorch_deriv.numerics.improvement.qei_estimators import pathwise
 from botorch_deriv.numerics.improvement.rivals import log_added_improvement
 from botorch_deriv.numerics.known_gradients import with_gradients
-from botorch_deriv.numerics.linalg import covariance_root, floored, whiten
+from botorch_deriv.numerics.linalg import covariance_root
 
 _DEFAULT_POINTS = 4096
 _MAX_BASELINE, _SHORTLIST, _PRUNING_DRAWS, _PRUNING_MEMBERS = 64, 512, 4096, 64
 _TOLERANCE = 2e-4  # Relative to the standard deviation of the baseline's maximum.
-_ROUNDING = 16  # Of a variance, in units in its last place.
 
 
 class qAnalyticNoisyEI(ExpectedGain):
@@ -96,30 +95,25 @@ class qAnalyticNoisyEI(ExpectedGain):
         self.register_buffer("X_baseline", self._baseline)
         self._joint = self._moments.with_anchors(self._baseline)
         self._is_default, self._guides_any_search = num_points is None, for_search
-        self._sampled_maxima: dict[Hashable, Tensor] = {}
         with torch.no_grad():
-            if self._feasibility is not None:
-                self._lowest, self._known = self._floor(baseline), self._outcomes(self._baseline)
-                self._root = covariance_root(floored(self._known.covariance))
+            known = self._outcomes(self._baseline)
+            if self._feasibility is None:
+                self._rivals = Rivals.of(known.mean[..., 0, :], known.covariance[..., 0, :, :])
+            else:
+                self._lowest = self._floor(baseline)
+                self._feasible_rivals = FeasibleRivals.of(known, self._lowest)
                 self._joint_feasibility = self._feasibility.with_anchors(self._baseline)
-                return
-            mean, covariance, _ = self._improvement(self._baseline)
-        # At a baseline point a gain's variance is 0 but for rounding, which may make it negative.
-        self._least_variance = _ROUNDING * torch.finfo(mean.dtype).eps * covariance[..., 0, :1]
-        if len(self._baseline) > 1:
-            mean, covariance = _from_first(mean, covariance)
-            self._rivals = mean.unsqueeze(-1), covariance_root(floored(covariance))
 
-    def _margins(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The moments of the other baseline values and then the batch's, less the first one."""
-        mean, covariance, unit = self._joint.excess(X, self.best_f)
-        mean, covariance = _from_first(self._sign * mean, covariance)
-        return mean, floored(covariance, self._least_variance), unit
+    def _anchored(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """`_improvement`, with covariances that are with the baseline and then the batch."""
+        mean, rows, unit = self._joint.excess(X, self.best_f)
+        return self._sign * mean, rows, unit
 
     def _log_value(self, X: Tensor) -> Tensor:
         if self._feasibility is not None:
             return self._log_feasible(X, self._feasible_draws(X))[0]
-        mean, covariance, unit = self._margins(X)
+        mean, rows, unit = self._anchored(X)
+        mean, covariance = self._rivals.followed_by(mean, rows)
         points, others = self._num_points or _DEFAULT_POINTS, len(self.X_baseline) - 1
         if not self._is_default or self._power > 1:
             value = pathwise(mean, covariance, self._power, points, others)
@@ -134,45 +128,26 @@ class qAnalyticNoisyEI(ExpectedGain):
 
     @torch.no_grad()
     def _log_summed(self, mean: Tensor, covariance: Tensor, q: int) -> Tensor:
-        """The sum of what the pending points add to the baseline, and of what the batch adds."""
+        """What the batch adds to the baseline. The pending points' part is computed only once."""
         m, pending = len(self.X_baseline) - 1, self._num_pending
-        is_shared = self.X_pending is not None and self.X_pending.dim() == 2 and pending < q
-        count = q - pending if is_shared else q
-        value = log_added_improvement(mean, covariance, m, count, self._allowed)
-        if not is_shared:
-            return value.clone()
-        mean, covariance, _ = self._margins(self.X_pending)
-        shared = log_added_improvement(mean, covariance, m, pending, self._allowed)
-        return value.logaddexp(shared)
+        if self.X_pending is None or self.X_pending.dim() > 2 or not 0 < pending < q:
+            return log_added_improvement(mean, covariance, m, q, self._allowed).clone()
+        value = log_added_improvement(mean, covariance, m, q - pending, self._allowed)
+        alone = self._rivals.followed_by(*self._anchored(self.X_pending)[:2])
+        return value.logaddexp(log_added_improvement(*alone, m, pending, self._allowed))
 
-    def _sampled_gains(self, X: Tensor, draws: Draws) -> tuple[Tensor, Tensor, Tensor]:
-        (mean, covariance, unit), m = self._margins(X), len(self.X_baseline) - 1
-        if not m:
-            return mean.unsqueeze(-1), covariance, unit
-        (centre, root), normals = self._rivals, draws.rivals[:m]
-        key = (draws.normal.shape, normals.dtype, normals.device)
-        if key not in self._sampled_maxima:  # They are the same at every step of a search.
-            values = root.to(normals) @ normals + centre.to(normals)
-            self._sampled_maxima[key] = values.amax(-2, keepdim=True).relu_()
-        cross, own = covariance[..., m:, :].tensor_split([m], -1)
-        loadings = whiten(cross, root)
-        gains = (loadings.to(normals) @ normals).add_(mean[..., m:, None].to(normals))
-        gains = gains.sub_(self._sampled_maxima[key])
-        return gains, floored(own - loadings @ loadings.mT, self._least_variance), unit
+    def _sampled_gains(self, X: Tensor, draws: Draws) -> tuple[Gains, Tensor]:
+        mean, rows, unit = self._anchored(X)
+        return self._rivals.gains(mean, rows, draws), unit
+
+    def _over_rivals(self, gains: Gains) -> tuple[Tensor, Tensor | None]:
+        return self._rivals.over_draws(gains)
 
     def _log_feasible(self, X: Tensor, draws: FeasibleDraws) -> tuple[Tensor, Tensor]:
-        (mean, covariance, unit), m = self._joint.excess(X, self.best_f), len(self.X_baseline)
-        joint = self._joint_feasibility.outcomes(X, self._sign * mean, covariance)
-        assert self._lowest is not None
-        key = (draws.rivals.shape, X.dtype, X.device)
-        if key not in self._sampled_maxima:
-            values = self._root @ draws.rivals[:, :m] + self._known.mean.unsqueeze(-1)
-            self._sampled_maxima[key] = self._known.feasible_gains(values, self._lowest).amax(-2)
-        cross, own = joint.covariance[..., m:, :].tensor_split([m], -1)
-        loadings = whiten(cross, self._root)
-        left = floored(own - loadings @ loadings.mT)
-        outcomes = Outcomes(joint.mean[..., m:], left, joint.width, loadings)
-        value, singles = log_feasible_improvement(outcomes, draws, self._sampled_maxima[key])
+        mean, rows, unit = self._anchored(X)
+        outcomes = self._feasible_rivals.given(self._joint_feasibility.outcomes(X, mean, rows))
+        incumbent = self._feasible_rivals.incumbent(draws)
+        value, singles = log_feasible_improvement(outcomes, draws, incumbent)
         return value + self._power * unit.log(), singles
 
     @torch.no_grad()
@@ -264,10 +239,3 @@ class qLogAnalyticNoisyEI(qAnalyticNoisyEI):
     """
 
     _log = True
-
-
-def _from_first(mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
-    """The moments of the later variables less the first."""
-    first, rest = covariance.tensor_split([1], -2)
-    first, rest = (rest - first).tensor_split([1], -1)
-    return mean[..., 1:] - mean[..., :1], rest - first

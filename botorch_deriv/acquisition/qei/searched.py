@@ -1,9 +1,7 @@
 """The function that a local search follows in place of an expected improvement of a batch."""
 
 from abc import abstractmethod
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Self
 
 import torch
@@ -17,6 +15,7 @@ from botorch_deriv.numerics.device import takes_shortcuts
 from botorch_deriv.numerics.improvement.feasible import FeasibleDraws
 from botorch_deriv.numerics.improvement.importance_sampling import (
     Draws,
+    Gains,
     fixed_draws,
     log_sampled_improvement,
 )
@@ -27,7 +26,6 @@ from botorch_deriv.numerics.linalg import floored
 _BATCH_DRAWS, _POINT_DRAWS, _FINAL_EFFORT = 1024, 256, 4
 _FEW_POINTS = 4  # Up to here, half of a point's draws give the same accuracy on a known incumbent.
 _FEASIBLE_DRAWS = 128  # Under constraints a draw costs more, and there are half as many.
-_MOMENT_DRAWS = 64  # Enough to tell which points lag.
 _TOLERANCE = 4e-3
 # The weight of the penalty on stragglers, and how far a point's log EI may be below the leader's.
 _PULL, _FREE_GAP = 0.1, 1.0
@@ -49,8 +47,12 @@ class ExpectedGain(Multipoint):
     _effort = 0  # In the copies that `suggest` searches, the multiple of the fewest draws.
 
     @abstractmethod
-    def _sampled_gains(self, X: Tensor, draws: Draws) -> tuple[Tensor, Tensor, Tensor]:
-        """The gains' mean and covariance given the draws of the incumbent, and their unit."""
+    def _sampled_gains(self, X: Tensor, draws: Draws) -> tuple[Gains, Tensor]:
+        """The gains, given the draws of any uncertain incumbent, and their unit."""
+
+    def _over_rivals(self, gains: Gains) -> tuple[Tensor, Tensor | None]:
+        """Each gain's mean over the draws of any uncertain incumbent, and its variance in them."""
+        return gains.mean, None
 
     @abstractmethod
     def _log_feasible(self, X: Tensor, draws: FeasibleDraws) -> tuple[Tensor, Tensor]:
@@ -83,14 +85,15 @@ class ExpectedGain(Multipoint):
             return super()._log_average(X)
         if self.X_pending is not None:
             X = torch.cat([X, match_batch_shape(self.X_pending, X)], -2)
+        members, is_penalised = self._moments.members, not self._effort and q > 1
         if self._feasibility is None:
-            value, singles = self._log_sampled(X, self._search_draws(q))
+            value, gains = self._log_sampled(X)
+            singles = self._log_singles(gains) if is_penalised else value
         else:
             draws = self._feasible_draws(X, max(_FEASIBLE_DRAWS, self._search_draws(q) // 2))
-            value, own = self._log_feasible(X, draws)
-            singles = own.clone
-        value = self._moments.members.log_mean(value)
-        return value if self._effort or q == 1 else self._penalised(value, X, singles())
+            value, singles = self._log_feasible(X, draws)
+        value = members.log_mean(value)
+        return self._penalised(value, X, members.log_mean(singles, 1)) if is_penalised else value
 
     def _search_draws(self, q: int) -> int:
         """How many draws each of q points has."""
@@ -98,40 +101,59 @@ class ExpectedGain(Multipoint):
             return _POINT_DRAWS // 2
         return draws_per_point(q, _BATCH_DRAWS, _POINT_DRAWS) * max(1, self._effort)
 
-    def _log_sampled(self, X: Tensor, count: int) -> tuple[Tensor, Callable[[], Tensor]]:
-        """Each member's estimate, and a function that gives each point's own log EI."""
+    def _log_sampled(self, X: Tensor) -> tuple[Tensor, Gains]:
+        """Each member's estimate, and the gains from which it comes."""
         # Our line search allows for the rounding of float32, which is quicker. SciPy's does not.
-        dtype = torch.float32 if self._effort else X.dtype
-        draws = fixed_draws(X.shape[-2], self._most_rivals, self._power, count, dtype, X.device)
-        mean, covariance, unit = self._sampled_gains(X, draws)
-        value = log_sampled_improvement(mean, covariance, draws)
-        if mean.shape[-1] > 1 and not (takes_shortcuts(X) and (value > _MISSED).all()):
-            backstop = self._power * _log_rough_improvement(mean, covariance)
-            value = value.maximum(backstop.clamp_max(_MISSED))
-        return value.add(unit.log(), alpha=self._power), partial(_log_singles, mean, covariance)
+        q, dtype = X.shape[-2], torch.float32 if self._effort else X.dtype
+        count = self._search_draws(q)
+        draws = fixed_draws(q, self._most_rivals, self._power, count, dtype, X.device)
+        gains, unit = self._sampled_gains(X, draws)
+        value = log_sampled_improvement(gains, draws)
+        if gains.loadings is not None and not (takes_shortcuts(X) and (value > _MISSED).all()):
+            value = value.maximum((self._power * self._log_rough(gains)).clamp_max(_MISSED))
+        return value.add(unit.log(), alpha=self._power), gains
 
-    def _penalised(self, value: Tensor, X: Tensor, singles: Tensor) -> Tensor:
+    def _log_singles(self, gains: Gains) -> Tensor:
+        """Each point's own log EI, as if its gain were normal."""
+        (mean, spread), left = self._over_rivals(gains), gains.covariance.diagonal(0, -2, -1)
+        return log_expected_improvement(mean, left if spread is None else left + spread)
+
+    def _log_rough(self, gains: Gains) -> Tensor:
+        """A low guess at the best point's log EI, from the moments of its gains over all the draws.
+
+        Beside a baseline point that is the best in none of the draws, every gain is negative and
+        nearly certain, and the sampled value is far too low. This takes the chance of winning from
+        a normal tail, and the size of the gain from the variance that the draws leave.
+        """
+        (mean, spread), left = (
+            self._over_rivals(gains),
+            floored(gains.covariance).diagonal(0, -2, -1),
+        )
+        variance = left if spread is None else left + spread
+        # Half the variance, since a maximum's lower tail is lighter than a normal one.
+        return (log_expected_improvement(mean, variance / 2) + 0.5 * (left / variance).log()).amax(
+            -1
+        )
+
+    def _penalised(self, value: Tensor, X: Tensor, own: Tensor) -> Tensor:
         """Less the points' mean of `w log(1 + r²)`, where w rises from 0 to 1 as one lags.
 
         A point that cannot win has no gradient, and climbing its own EI only takes it to a minor
         maximum. So it is drawn to the leading points, which are r lengthscales away, until its own
         EI is near theirs.
         """
-        own, new = (
-            self._moments.members.log_mean(singles, event_dims=1),
-            X.shape[-2] - self._num_pending,
-        )
+        if self._known_rates is None:
+            self._known_rates = self._rates(X)
+        new = X.shape[-2] - self._num_pending
         lag = (own.amax(-1, keepdim=True) - own[..., :new] - _FREE_GAP).relu()
         if takes_shortcuts(X) and not lag.any():
             return value
-        if self._known_rates is None:
-            with torch.no_grad():
-                self._known_rates = self._rates(X)
         centre = own.softmax(-1).unsqueeze(-2) @ X
         distance = ((X[..., :new, :] - centre) * self._known_rates).square().sum(-1).log1p()
         penalties = distance - distance / (1 + lag.square())
         return value.sub(penalties.sum(-1), alpha=_PULL / X.shape[-2])
 
+    @torch.no_grad()
     def _rates(self, X: Tensor) -> Tensor | float:
         """The inverse lengthscales. Where the model has none, its data's spread stands in."""
         lengths = self._correlation_lengths()
@@ -141,26 +163,3 @@ class ExpectedGain(Multipoint):
                 return 1.0
             lengths = data.to(X).std(0)
         return lengths.reciprocal().nan_to_num(0.0, 0.0)
-
-
-def _log_singles(gains: Tensor, covariance: Tensor) -> Tensor:
-    """Each point's log EI, as if its gain were normal over the draws of any rivals."""
-    variance = covariance.diagonal(0, -2, -1)
-    if gains.shape[-1] == 1:
-        return log_expected_improvement(gains.squeeze(-1), variance)
-    spread, mean = torch.var_mean(gains[..., :_MOMENT_DRAWS], -1)
-    return log_expected_improvement(mean, variance + spread)
-
-
-def _log_rough_improvement(gains: Tensor, covariance: Tensor) -> Tensor:
-    """A low guess at the best point's log EI, from the moments of its gains over all the draws.
-
-    Beside a baseline point that is the best in none of the draws, every gain is negative and nearly
-    certain, and the sampled value is far too low. This takes the chance of winning from a normal
-    tail, and the size of the gain from the variance that the draws leave.
-    """
-    spread, mean = torch.var_mean(gains.to(covariance), -1)
-    left = floored(covariance).diagonal(0, -2, -1)
-    # Half the variance, since a maximum's lower tail is lighter than a normal one.
-    whole = log_expected_improvement(mean, (left + spread) / 2)
-    return (whole + 0.5 * (left / (left + spread)).log()).amax(-1)

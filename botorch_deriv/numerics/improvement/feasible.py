@@ -25,7 +25,12 @@ from torch import Tensor
 
 from botorch_deriv.numerics.chunks import concatenated, map_slices
 from botorch_deriv.numerics.draws import sobol
-from botorch_deriv.numerics.improvement.importance_sampling import Draws, draws_from, upper_tail
+from botorch_deriv.numerics.improvement.importance_sampling import (
+    Draws,
+    draws_from,
+    flat_batch,
+    upper_tail,
+)
 from botorch_deriv.numerics.known_gradients import with_gradients
 from botorch_deriv.numerics.linalg import covariance_root, floored
 from botorch_deriv.numerics.mvn.univariate import ROOT_HALF, limited, log_cdf_and_slope
@@ -123,13 +128,13 @@ def log_feasible_improvement(
         incumbent: `... x qN` draws of an uncertain incumbent, which the gains must then beat.
     """
     batch, (size, q) = outcomes.mean.shape[:-2], outcomes.mean.shape[-2:]
-    tables = (
-        (outcomes.mean, 2),
-        (outcomes.covariance, 3),
-        (outcomes.width, 2),
-        (outcomes.loadings, 3),
+    width, loadings = outcomes.width, outcomes.loadings
+    flat = Outcomes(
+        flat_batch(outcomes.mean, batch),
+        flat_batch(outcomes.covariance, batch, 3),
+        None if width is None else flat_batch(width, batch),
+        None if loadings is None else flat_batch(loadings, batch, 3),
     )
-    flat = Outcomes(*(t if t is None else _rows(t, batch, dims) for t, dims in tables))  # type: ignore[arg-type]
     if incumbent is not None:  # Many batches share each model's draws.
         models = torch.arange(incumbent[..., 0].numel(), device=incumbent.device)
         models = models.view(incumbent.shape[:-1]).expand(batch).flatten()
@@ -146,11 +151,6 @@ def log_feasible_improvement(
     cost = 12 * size * (q + 2) * draws.rays[0].numel()
     value, singles = concatenated(map_slices(evaluate, batch.numel(), cost, flat.mean))
     return value.view(batch), singles.view(*batch, q)
-
-
-def _rows(table: Tensor, batch: torch.Size, event_dims: int) -> Tensor:
-    event = table.shape[-event_dims:]
-    return table.expand(batch + event).reshape(-1, *event)
 
 
 def _shifts(loadings: Tensor, rivals: Tensor) -> Tensor:
@@ -171,7 +171,7 @@ def _terms(
         if reach is not None:
             reach = (lengths * draws.rays[0]).minimum(reach * draws.rays[1]).square()
     else:
-        logs = logs - math.log(logs.shape[-1])
+        logs = logs - math.log(draws.own.shape[-1])
     return logs, 0.0 if reach is None else (reach.amax(-3) / reach.sum(-3)).log()
 
 

@@ -83,39 +83,67 @@ def draws_from(
     return Draws(power, *map(moved, (*tables, normals[:q], normals[q:])))
 
 
-def log_sampled_improvement(mean: Tensor, covariance: Tensor, draws: Draws) -> Tensor:
-    """`log E[I^p]` on fixed draws. Differentiable once.
+@dataclass(frozen=True)
+class Gains:
+    """Gaussian gains on an incumbent, which may depend on the draws ε of m rivals.
 
-    Args:
-        mean: `... x q x 1`, or `... x q x qN` if it depends on the draws of the rivals.
-        covariance: `... x q x q`, which broadcasts to the mean's batch shape. It may be singular.
-        draws: From `fixed_draws`.
+    Given those, they are `mean + loadings · ε − incumbent`, with the given covariance.
+
+    Attributes:
+        mean: `... x q`.
+        covariance: `... x q x q`. It may be singular.
+        loadings: `... x q x m`, or None for a known incumbent.
+        incumbent: `... x 1 x qN`: its value at each of the draws.
     """
-    batch, (q, n) = mean.shape[:-2], mean.shape[-2:]
-    means, matrices = mean.reshape(-1, q, n), covariance.expand(*batch, q, q).reshape(-1, q, q)
-    with_gradient = torch.is_grad_enabled() and (mean.requires_grad or covariance.requires_grad)
+
+    mean: Tensor
+    covariance: Tensor
+    loadings: Tensor | None = None
+    incumbent: Tensor | None = None
+
+
+def log_sampled_improvement(gains: Gains, draws: Draws) -> Tensor:
+    """`log E[I^p]` on fixed draws, for the mean's batch shape. Differentiable once."""
+    batch, (q, count) = gains.mean.shape[:-1], draws.normal.shape
+    tables = [gains.mean.unsqueeze(-1), gains.covariance]
+    if gains.loadings is not None and gains.incumbent is not None:
+        tables += [gains.loadings, gains.incumbent]
+    tables = [flat_batch(table, batch) for table in tables]
+    with_gradient = torch.is_grad_enabled() and any(table.requires_grad for table in tables)
     with torch.inference_mode():  # Much of the time would go to autograd's bookkeeping.
         parts = [
-            _evaluate(means[part], matrices[part], draws, with_gradient)
-            for part in slices(len(means), (4 * q + 20) * draws.normal.numel(), mean)
+            _evaluate(draws, with_gradient, *(table[part] for table in tables))
+            for part in slices(len(tables[0]), (4 * q + 20) * q * count, gains.mean)
         ]
     value, *slopes = concatenated(parts)
-    return with_gradients(value, (means, matrices), slopes).view(batch)
+    return with_gradients(value, tables[:3], slopes).view(batch)
+
+
+def flat_batch(table: Tensor, batch: torch.Size, event_dims: int = 2) -> Tensor:
+    """The table with one batch dimension, in place of any that broadcast to this shape."""
+    event = table.shape[-event_dims:]
+    if len(batch) == 1 and table.shape == batch + event:
+        return table
+    return table.expand(batch + event).reshape(-1, *event)
 
 
 def _evaluate(
-    mean: Tensor, covariance: Tensor, draws: Draws, with_gradient: bool
+    draws: Draws, with_gradient: bool, mean: Tensor, covariance: Tensor, *uncertain: Tensor
 ) -> tuple[Tensor, ...]:
-    """The log value and, if asked, its gradients in b means and covariances."""
+    """The log value and, if asked, its gradients in b means, covariances and any loadings."""
     info, dtype = torch.finfo(covariance.dtype), draws.normal.dtype
     # Each variance is kept above rounding error, and the largest is made 1.
     variance = covariance.diagonal(0, -2, -1).unsqueeze(-1)
-    size = variance.amax(1, keepdim=True).addcmul(mean[..., :1], mean[..., :1])
+    size = variance.amax(1, keepdim=True).addcmul(mean, mean)
     variance = variance.maximum(size.mul_(info.eps**1.5).clamp_min_(info.tiny**0.4))
     square = variance.amax(1, keepdim=True)
     unit, covariance = square.sqrt(), covariance.diagonal_scatter(variance[..., 0], 0, -2, -1)
     root = covariance_root(covariance.div_(square))
-    value, *slopes = _sums((mean / unit.to(mean)).to(dtype), root.to(dtype), draws, with_gradient)
+    mean = (mean / unit).to(dtype)
+    if uncertain:
+        loadings, normals = (uncertain[0] / unit).to(dtype), draws.rivals[: uncertain[0].shape[-1]]
+        mean = (loadings @ normals).add_(mean).addcdiv_(uncertain[1], unit.to(dtype), value=-1)
+    value, *slopes = _sums(mean, root.to(dtype), draws, with_gradient)
     value = unit.log().view(-1).mul_(draws.power).add_(value)
     if not with_gradient:
         return (value,)
@@ -124,7 +152,11 @@ def _evaluate(
     middle.diagonal(0, -2, -1).mul_(0.5)
     half = torch.linalg.solve_triangular(root.mT, middle, upper=True)
     by_covariance = torch.linalg.solve_triangular(root, half, upper=False, left=False)
-    return value, slopes[0] / unit.to(mean), (by_covariance + by_covariance.mT).div_(square.mul_(2))
+    by_covariance = (by_covariance + by_covariance.mT).div_(square.mul_(2))
+    if not uncertain:
+        return value, slopes[0] / unit, by_covariance
+    by_mean, by_loadings = slopes[0].sum(-1, keepdim=True), slopes[0] @ normals.T
+    return value, by_mean / unit, by_covariance, by_loadings / unit
 
 
 def _sums(mean: Tensor, root: Tensor, draws: Draws, with_gradient: bool) -> tuple[Tensor, ...]:
@@ -141,7 +173,8 @@ def _sums(mean: Tensor, root: Tensor, draws: Draws, with_gradient: bool) -> tupl
     miss = gain - _own(values)
     ratios = values.addcmul_(regression, miss).div_(gain).clamp_(0, _DOMINATED)
     _own(ratios).fill_(1)
-    top, total = ratios.amax(1, keepdim=True), ratios.square().sum(1, keepdim=True)
+    top, squares = ratios.amax(1, keepdim=True), ratios * ratios
+    total = squares.sum(1, keepdim=True)
     logs = logs.add_((gain * top).log_(), alpha=draws.power).sub_(total.log()).flatten(1)
     shares = logs.softmax(-1)
     value = logs.amax(-1) - shares.amax(-1).log_()
@@ -150,7 +183,7 @@ def _sums(mean: Tensor, root: Tensor, draws: Draws, with_gradient: bool) -> tupl
 
     # A draw's term is its weight, times `gain² max_j Y_j^p / Σ_j (Y_j⁺)²`.
     shares = shares.view_as(gain)
-    scaled, is_top = shares / gain, torch.eq(ratios, top, out=torch.empty_like(ratios))
+    scaled, is_top = shares / gain, torch.eq(ratios, top, out=squares)
     by_values = is_top.mul_(scaled / top.mul_(is_top.sum(1, keepdim=True)).div_(draws.power))
     by_values.addcmul_(ratios, scaled.div_(total), value=-2)
     by_regression = torch.mul(by_values, miss, out=ratios).sum(-1).div_(variance)

@@ -16,7 +16,7 @@ from botorch.acquisition.objective import (
 )
 from botorch.exceptions import UnsupportedError
 from botorch.models import ModelListGP, MultiTaskGP, SingleTaskGP
-from botorch.models.transforms import Normalize, Warp
+from botorch.models.transforms import Normalize
 from botorch.optim import optimize_acqf
 from botorch.sampling import SobolQMCNormalSampler
 from gpytorch.kernels import MaternKernel
@@ -37,8 +37,9 @@ from botorch_deriv import (
     suggest,
     sync_free,
 )
-from tests.examples import box, ensemble, rand, randn, shaken, wave, with_gradients
+from tests.examples import box, ensemble, rand, randn, wave, with_gradients
 from tests.oracles.sampling import central_difference, normal_draws, relative_error
+from tests.other_models import Sheared
 from tests.recorder import Recorder
 
 pytestmark = [
@@ -77,9 +78,8 @@ def problem(kind="list", noise=0.01, n=8, device="cpu"):
             X, Y, covar_module=MaternKernel(batch_shape=torch.Size([3]))
         ),
         "nested": lambda: ModelListGP(single(0), SingleTaskGP(X, Y[:, 1:])),
-        "warped": lambda: ModelListGP(
-            single(0), single(1, input_transform=shaken(Warp(2, [0, 1]))), single(2)
-        ),
+        "sheared": lambda: ModelListGP(single(0), single(1, input_transform=Sheared()), single(2)),
+        "outputs": lambda: DerivGP(X[:3], Y[:3], Yvar[:3], train_dY=dY[:3]),
         "gradients": lambda: ModelListGP(*map(derivative, range(3))),
     }
     model = builders[kind]()
@@ -125,7 +125,8 @@ def sampled(model, X, constraints, level=0.5, power=1, sign=1):
         ("batched", "sum", 1, 1.0, 3, 1),
         ("own kernel", "sum", 3, 0.5, 1, -1),
         ("nested", "band", 3, 0.5, 0, 1),
-        ("warped", "two", 1, 1.0, 0, -1),
+        ("sheared", "two", 1, 1.0, 0, -1),
+        ("outputs", "two", 2, 0.5, 1, 1),
         ("gradients", "one", 8, 1.0, 1, 1),
     ],
 )
@@ -140,15 +141,16 @@ def test_it_matches_sampling(kind, name, q, spread, power, sign, device):
 
 
 @pytest.mark.parametrize("name", ["one", "band"])
-def test_one_point_is_botorchs_constrained_expected_improvement(name):
-    (model, _), X = problem("batched"), rand(16, 1, 2)
+@pytest.mark.parametrize("kind", ["batched", "outputs"])
+def test_one_point_is_botorchs_constrained_expected_improvement(kind, name):
+    (model, _), X = problem(kind), rand(16, 1, 2)
     limits = {1: (None, 0.0)} if name == "one" else {1: (-0.4, 0.3), 2: (None, 0.5)}
     stock = LogConstrainedExpectedImprovement(model, 0.5, 0, limits)
     ours = qLogAnalyticEI(model, 0.5, FIRST, CONSTRAINTS[name])
     assert_close(with_gradients(ours, X), with_gradients(stock, X), rtol=1e-5, atol=1e-5)
 
 
-@pytest.mark.parametrize("kind", ["list", "batched", "own kernel", "warped"])
+@pytest.mark.parametrize("kind", ["list", "batched", "own kernel", "sheared", "outputs"])
 @pytest.mark.parametrize("weights", [[0.0, -2.0, 0.0], [1.0, -0.5, 3.0]])
 def test_an_objective_is_the_same_as_a_posterior_transform(kind, weights):
     (model, data), X, weights = problem(kind), rand(8, 1, 2), torch.tensor(weights).double()

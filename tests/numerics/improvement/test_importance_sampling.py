@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 from botorch_deriv.numerics.improvement.importance_sampling import (
+    Gains,
     fixed_draws,
     log_sampled_improvement,
 )
@@ -20,7 +21,7 @@ def law(q, device="cpu"):
 
 def ours(mean, covariance, power=1, count=4096, dtype=torch.float64):
     draws = fixed_draws(len(mean), 0, power, count, dtype, mean.device)
-    return log_sampled_improvement(mean.unsqueeze(-1), covariance, draws)
+    return log_sampled_improvement(Gains(mean, covariance), draws)
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
@@ -53,8 +54,9 @@ def test_the_gradient_is_the_estimates_own(is_uncertain, shift):
     draws = fixed_draws(q, 1, 2, 16, mean.dtype, mean.device)
 
     def value(table):
-        means = table[:, :1] + table[:, 1:2] * draws.rivals if is_uncertain else table[:, :1]
-        return log_sampled_improvement(means, table[:, 2:] @ table[:, 2:].T, draws)
+        uncertain = (table[:, 1:2], draws.rivals.relu()) if is_uncertain else ()
+        gains = Gains(table[:, 0], table[:, 2:] @ table[:, 2:].T, *uncertain)
+        return log_sampled_improvement(gains, draws)
 
     table = torch.cat([mean[:, None] + shift, randn(q, 1), torch.linalg.cholesky(covariance)], -1)
     assert relative_error(with_gradients(value, table)[1], central_difference(value, table)) < 1e-5
