@@ -77,7 +77,7 @@ def _exact_task(seed: int, settings: Settings) -> Task:
     model = fitted(SingleTaskGP(X, Y))
 
     def true_value(batch: Tensor) -> float:
-        return (_draws(model, batch, 18).amax(-1) - Y.max()).relu().mean().item()
+        return (posterior_draws(model, batch, 18).amax(-1) - Y.max()).relu().mean().item()
 
     ours, stock = (
         partial(kind, model, Y.max()) for kind in (qLogAnalyticEI, qLogExpectedImprovement)
@@ -91,7 +91,7 @@ def _noisy_task(n: int, noise: float, seed: int, settings: Settings) -> Task:
 
     def true_value(batch: Tensor) -> float:
         """With no point of the baseline left out."""
-        draws, q = _draws(model, torch.cat([batch, X]), 16), len(batch)
+        draws, q = posterior_draws(model, torch.cat([batch, X]), 16), len(batch)
         return (draws[:, :q].amax(-1) - draws[:, q:].amax(-1)).relu().mean().item()
 
     ours, stock = (
@@ -110,7 +110,7 @@ def _race(task: Task, box: Tensor, q: int) -> Row:
 
 
 @torch.no_grad()
-def _draws(model: SingleTaskGP, X: Tensor, log2_count: int) -> Tensor:
+def posterior_draws(model: SingleTaskGP, X: Tensor, log2_count: int) -> Tensor:
     """From BoTorch's posterior, so the judge shares nothing with our formulas.
 
     Training mode drops the caches, which may be in float32.
