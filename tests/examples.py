@@ -3,8 +3,26 @@
 import torch
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
-from botorch.models.transforms import Normalize
-from gpytorch.kernels import MaternKernel, PeriodicKernel, RBFKernel, RQKernel, ScaleKernel
+from botorch.models.kernels import CategoricalKernel
+from botorch.models.transforms import (
+    Bilog,
+    ChainedInputTransform,
+    ChainedOutcomeTransform,
+    Normalize,
+    Standardize,
+    Warp,
+)
+from botorch.models.transforms.input import Log10
+from gpytorch.kernels import (
+    LinearKernel,
+    MaternKernel,
+    PeriodicKernel,
+    PolynomialKernel,
+    RBFKernel,
+    RQKernel,
+    ScaleKernel,
+    SpectralMixtureKernel,
+)
 from gpytorch.mlls import ExactMarginalLogLikelihood
 
 from botorch_deriv import DerivGP, TensorMaternKernel
@@ -85,6 +103,36 @@ def mixed_gp(kernel="nested"):
     dY[0] = dY[1, 0] = Y[2] = torch.nan
     modules = {"covar_module": KERNELS[kernel](), "input_transform": Normalize(3)}
     return DerivGP(X, Y, train_dY=dY, directions=directions, ordinary_kriging=True, **modules)
+
+
+def _chained():
+    inputs = ChainedInputTransform(a=Normalize(3, bounds=2 * box(3) - 0.5), b=Log10([0]))
+    outcomes = ChainedOutcomeTransform(a=Bilog(), b=Standardize(1))
+    return {"input_transform": inputs, "outcome_transform": outcomes}
+
+
+# On three inputs, of which the last is 0 or 1 and has no derivative.
+FORMS = {
+    "polynomial": lambda: {"covar_module": PolynomialKernel(2) * RBFKernel() + LinearKernel()},
+    "categories": lambda: {
+        "covar_module": RBFKernel(active_dims=[0, 1]) * CategoricalKernel(active_dims=[2])
+    },
+    "autograd": lambda: {"covar_module": ScaleKernel(SpectralMixtureKernel(1, ard_num_dims=3))},
+    "warp": lambda: {"input_transform": Warp(3, [0, 1], bounds=box(3))},
+    "chains": _chained,
+    "outputs": dict,
+    "shared": lambda: {"covar_module": ScaleKernel(MaternKernel(ard_num_dims=3))},
+}
+
+
+def formed_gp(name, device="cpu", dtype=torch.float64):
+    X = torch.cat([rand(6, 2), torch.arange(6).unsqueeze(-1) % 2], -1).to(device, dtype)
+    Y, dY = wave(X)
+    dY[:, 2] = torch.nan
+    if name in ("outputs", "shared"):
+        Y, dY = torch.cat([Y, Y.square()], -1), torch.stack([dY, 2 * Y * dY], -2)
+        dY[0, 1] = torch.nan
+    return DerivGP(X, Y, train_dY=dY, **FORMS[name]())
 
 
 def ensemble(model, weights=(0.5, 0.0, 0.3, 0.2)):

@@ -1,5 +1,6 @@
 """What makes the code fit for CUDA, checked on any machine. See also `second_device`."""
 
+import pickle
 from functools import partial
 
 import pytest
@@ -12,6 +13,7 @@ from botorch_deriv import (
     DerivGP,
     ExpectedLoss,
     LogDerivEI,
+    derivative_posterior,
     normal_cdf,
     qAnalyticEI,
     qAnalyticPI,
@@ -27,9 +29,11 @@ from botorch_deriv import (
 )
 from botorch_deriv.numerics.improvement import convex as convex_improvement
 from tests.examples import (
+    FORMS,
     best_value,
     box,
     ensemble,
+    formed_gp,
     gradient_gp,
     mixed_gp,
     rand,
@@ -75,6 +79,33 @@ def test_the_default_device_is_not_used():
     with torch.device("meta"):
         actual = run()
     assert_close(actual, run(), rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("name", FORMS)
+def test_no_form_of_model_uses_the_default_device(name):
+    model, X = formed_gp(name), rand(2, 3)
+    with torch.device("meta"):
+        model.compute_custom_loss().backward()
+        actual = derivative_posterior(model.subset_output([0]), X).mean
+    assert_close(actual, derivative_posterior(model.subset_output([0]), X).mean)
+
+
+@pytest.mark.parametrize("name", ["polynomial", "warp"])
+def test_closed_forms_and_transforms_read_nothing_back(name, monkeypatch):
+    criterion = qLogAnalyticEI(formed_gp(name), 1.0)
+    few, many = (recorded(criterion, rand(b, 2, 3), monkeypatch) for b in (2, 64))
+    assert few.read_backs == []
+    assert few.operations == many.operations
+
+
+@pytest.mark.parametrize("name", FORMS)
+def test_every_form_of_model_follows_to_and_is_close_in_float32(name):
+    model, X = formed_gp(name), rand(4, 3)
+    expected = derivative_posterior(model, X).mean[..., :3]
+    copy = pickle.loads(pickle.dumps(model)).float()
+    assert copy.compute_custom_loss().isfinite()
+    actual = derivative_posterior(copy, X.float()).mean[..., :3]
+    assert relative_error(actual.double(), expected) < 1e-2
 
 
 def test_the_recorder_sees_read_backs(monkeypatch):

@@ -68,10 +68,12 @@ from botorch_deriv import (
 )
 from botorch_deriv.tuning.rules.registry import RULES
 from tests.examples import (
+    FORMS,
     KERNELS,
     TWICE_DIFFERENTIABLE,
     box,
     fitted,
+    formed_gp,
     gradient_gp,
     mixed_gp,
     rand,
@@ -143,6 +145,16 @@ def kernel(name, device):
         derivative_posterior(model, test).variance,
         [with_gradients(criterion, test[:, :1] / 2) for criterion in criteria],
     )
+
+
+@program(*FORMS)
+def form(name, device):
+    model, test = formed_gp(name, device), rand(2, 3, 3, device=device)
+    model = fitted(model, optimizer_kwargs={"options": SHORT})
+    joint = derivative_posterior(model, test)
+    values = joint.mean[..., 0].mT if model.num_outputs > 1 else joint.mean[..., :1]
+    model = model.condition_on_observations(test, values.detach()).subset_output([0])
+    return joint.variance, with_gradients(lambda X: derivative_posterior(model, X).mean, test / 2)
 
 
 def _paths(model):
