@@ -1,7 +1,10 @@
-"""A fit against GPyTorch's `RBFKernelGrad`, and one likelihood against the bare algebra."""
+"""A process's first fit against GPyTorch's `RBFKernelGrad`, and a likelihood against algebra."""
 
+import warnings
 from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from multiprocessing import get_context
 from pathlib import Path
 
 import torch
@@ -11,6 +14,7 @@ from gpytorch.kernels import RBFKernelGrad, ScaleKernel
 from gpytorch.likelihoods import MultitaskGaussianLikelihood
 from gpytorch.means import ConstantMeanGrad
 from gpytorch.models import ExactGP
+from threadpoolctl import threadpool_limits
 from torch import Tensor
 
 from benchmarks.cases import Case, Row, Settings, grid
@@ -61,21 +65,42 @@ def cases(settings: Settings) -> Iterator[Case]:
 
 
 def fit(settings: Settings, n: int, seed: int) -> list[Row]:
-    """The quality is the peer's error over ours, at 1,000 other points."""
-    data, (test, truth, _) = hartmann(n, seed, settings), hartmann(1000, 2**20, settings)
+    """Each method has a new process. The quality is the peer's error over ours."""
 
-    def time_and_error(method: Callable[..., Mean]) -> tuple[float, float]:
+    def in_a_new_process(method: Callable[..., Mean]) -> Row:
+        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+            return pool.submit(
+                first_fit, method, settings, n, seed, torch.get_num_threads()
+            ).result()
+
+    ours = in_a_new_process(fit_ours)
+    peers = {name: in_a_new_process(method) for name, method in PEERS.items()}
+    peers["the faster on each data set"] = min(peers.values(), key=lambda row: row["fit"])
+    return [
+        {
+            "values": name,
+            "timed": timed_part,
+            "ours": ours[timed_part],
+            "peer": peer[timed_part],
+            "quality": peer["error"] / ours["error"],
+        }
+        for timed_part in ("fit", "fit and one prediction")
+        for name, peer in peers.items()
+    ]
+
+
+def first_fit(
+    method: Callable[..., Mean], settings: Settings, n: int, seed: int, threads: int
+) -> Row:
+    """The seconds with no warm-up, and the error at 1,000 other points."""
+    torch.set_num_threads(threads)
+    data, (test, truth, _) = hartmann(n, seed, settings), hartmann(1000, 2**20, settings)
+    with threadpool_limits(threads), warnings.catch_warnings(action="ignore"):
         mean, seconds = timed(method, *data)
         with torch.no_grad():
-            return seconds, (torch.cat([*map(mean, test.split(100))]) - truth).norm().item()
-
-    our_time, our_error = time_and_error(fit_ours)
-    peers = {name: time_and_error(method) for name, method in PEERS.items()}
-    peers["the faster on each data set"] = min(peers.values())
-    return [
-        {"values": name, "ours": our_time, "peer": seconds, "quality": error / our_error}
-        for name, (seconds, error) in peers.items()
-    ]
+            both = seconds + timed(mean, test[:1])[1]
+            error = (torch.cat([*map(mean, test.split(100))]) - truth).norm().item()
+    return {"fit": seconds, "fit and one prediction": both, "error": error}
 
 
 def likelihood(settings: Settings, data: str, rows: int) -> Row:
@@ -93,6 +118,6 @@ def likelihood(settings: Settings, data: str, rows: int) -> Row:
 
 
 def report(tables: Tables, folder: Path) -> Report:
-    yield "Against RBFKernelGrad", race(tables["fit"], ["n", "values"])
+    yield "Against RBFKernelGrad", race(tables["fit"], ["n", "timed", "values"])
     times = tables["likelihood"].set_index(["data", "rows"])
     yield "Milliseconds for a likelihood", (1e3 * times).assign(ratio=times["ours"] / times["bare"])

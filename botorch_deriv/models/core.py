@@ -1,6 +1,6 @@
 """The GP itself, as plain tensors. `DerivGP` and the models of a run are shells around it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
 import torch
@@ -13,6 +13,7 @@ from botorch_deriv.models.prior import Prior, is_value
 from botorch_deriv.models.solvers.approximation import Approximation
 from botorch_deriv.models.solvers.choice import solver_for
 from botorch_deriv.models.solvers.inducing import summarised
+from botorch_deriv.models.solvers.products import covariance_product
 from botorch_deriv.numerics.tensors import map_tensors
 
 
@@ -39,6 +40,27 @@ class GaussianProcess:
         trend = is_value(observed) if self.prior.ordinary else None
         solver = solver_for(kernel, observed, noise)
         return solver.log_density(kernel, observed, noise, residual, trend)
+
+    @torch.no_grad()
+    def information(self, rows: Rows, nearby: Iterable["GaussianProcess"]) -> Tensor:
+        """The `p x p` curvature of minus the log likelihood, along the steps to p nearby GPs.
+
+        It is the average of the observed and the expected information, which needs no traces:
+        `vᵀK⁻¹v` for `v = dK α / √2 + dm` and `α = K⁻¹(y − m)`. There must be no batch.
+        """
+        kernel, observed, noise = self.prior.kernel, rows.functionals, self.noise(rows)
+        solver = solver_for(kernel, observed, noise).of(kernel, observed, noise)
+        trend = is_value(observed) if self.prior.ordinary else None
+        whitened = solver.log_density_of(rows.targets - self.prior.mean(observed), trend)[1]
+        weights = 0.5**0.5 * solver.solve(whitened[:1])
+
+        def moved(gp: GaussianProcess) -> Tensor:
+            signal = covariance_product(gp.prior.kernel, observed, weights, observed)
+            return signal + gp.noise(rows) * weights[0] + gp.prior.mean(observed)
+
+        here = moved(self)
+        changes = solver.whiten(torch.stack([moved(gp) - here for gp in nearby]))
+        return changes @ changes.mT
 
     def posterior(self, data: Observations, units: Units | None = None) -> ExactPosterior:
         """Given data in the model's units. Without `units`, those are the user's too."""

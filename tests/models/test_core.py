@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pytest
 import torch
-from torch.distributions import MultivariateNormal
+from torch.distributions import MultivariateNormal, kl_divergence
 from torch.testing import assert_close
 
 from botorch_deriv.kernels.functionals import covariance
@@ -15,6 +15,7 @@ from botorch_deriv.models.data.observations import Observations
 from botorch_deriv.models.prior import Prior
 from botorch_deriv.models.solvers.dense import DenseSolver
 from botorch_deriv.models.solvers.subspace import SubspaceSolver
+from botorch_deriv.numerics.tensors import map_tensors
 from tests.examples import rand, randn
 
 
@@ -36,10 +37,14 @@ def with_slopes(value, leaves):
     return value, torch.autograd.grad(value, leaves, weights, retain_graph=True)
 
 
-def normal_density(gp, rows):
+def normal_of(gp, rows):
     observed = rows.functionals
     gram = covariance(gp.prior.kernel, observed, observed) + gp.noise(rows).diag_embed()
-    return MultivariateNormal(gp.prior.mean(observed), gram).log_prob(rows.targets)
+    return MultivariateNormal(gp.prior.mean(observed), gram)
+
+
+def normal_density(gp, rows):
+    return normal_of(gp, rows).log_prob(rows.targets)
 
 
 @pytest.mark.parametrize("outputs", [(1,), (3,), (2, 3)])
@@ -74,3 +79,22 @@ def test_the_likelihood_is_differentiable_in_the_points(d):
     leaves.append(data.X.requires_grad_())
     found, expected = gp.log_likelihood(data.rows()), normal_density(gp, data.rows())
     assert_close(with_slopes(found, leaves), with_slopes(expected, leaves))
+
+
+@pytest.mark.parametrize("d", [2, 12])
+def test_the_information_averages_to_fishers(d):
+    """Over data from the GP, along a step in the kernel, one in the noise and one in the mean."""
+    gp, data, _ = example(d, ())
+    gp, step = map_tensors(torch.Tensor.detach, gp), 1e-4
+    kernel, rows = gp.prior.kernel, data.rows()
+    nearby = [
+        replace(gp, prior=replace(gp.prior, kernel=replace(kernel, rate=kernel.rate + step))),
+        replace(gp, noise=Noise(gp.noise.value + 0.1 * step, gp.noise.gradient + 0.1 * step)),
+        replace(gp, prior=replace(gp.prior, constant=gp.prior.constant + step)),
+    ]
+    here, size = normal_of(gp, rows), len(rows.functionals)
+    # The information is quadratic in the data, so these draws give its mean exactly.
+    draws = here.mean + size**0.5 * torch.cat([here.scale_tril.mT, -here.scale_tril.mT])
+    found = torch.stack([gp.information(replace(rows, targets=y), nearby) for y in draws]).mean(0)
+    expected = torch.stack([2 * kl_divergence(here, normal_of(each, rows)) for each in nearby])
+    assert_close(found.diag(), expected, rtol=1e-2, atol=0)

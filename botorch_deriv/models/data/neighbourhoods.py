@@ -30,17 +30,14 @@ def neighbourhoods(data: Observations) -> Observations | None:
 def nearby_order(X: Tensor, count: int) -> Tensor:
     """An order of `n x d` points in which each of `count` equal runs is a neighbourhood.
 
-    Each run is halved at the median of its widest input, as in a k-d tree. Widths are measured in
-    ranks, so the order does not depend on the inputs' units, or on a warp that is being learned.
+    Each run is halved at the median of its widest input, as in a k-d tree.
     """
-    columns = X.detach().mT.contiguous()
-    ranks = torch.searchsorted(columns.sort().values, columns).mT
-    order = position = torch.arange(n := len(X), device=X.device)
+    order = position = torch.arange(len(X), device=X.device)
     for level in range((count - 1).bit_length()):
-        run, table = position * 2**level // n, ranks[order]
+        run, table = position * 2**level // len(X), X.detach()[order]
         zeros = table.new_zeros(2**level, table.shape[-1])
-        sizes = zeros.index_add(0, run, torch.ones_like(table))
-        deviations = table - zeros.index_add(0, run, table)[run] // sizes[run]
-        widest = zeros.index_add(0, run, deviations.abs()).argmax(-1, keepdim=True)
-        order = order[(run * n + table.gather(-1, widest[run])[:, 0]).argsort(stable=True)]
+        means = zeros.index_add(0, run, table) / zeros.index_add(0, run, torch.ones_like(table))
+        widest = zeros.index_add(0, run, (table - means[run]).square()).argmax(-1, keepdim=True)
+        by_input = table.gather(-1, widest[run])[:, 0].argsort(stable=True)
+        order = order[by_input[run[by_input].argsort(stable=True)]]
     return order

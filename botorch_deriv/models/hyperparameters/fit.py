@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Callable
 from functools import cache, partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from warnings import WarningMessage, warn
 
 import numpy as np
@@ -19,18 +19,18 @@ from scipy.optimize import OptimizeResult, minimize
 from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
-from botorch_deriv.models.hyperparameters.refinement import (
-    Loss,
-    Vector,
-    bfgs_descent,
-    inverse_hessian,
-)
+from botorch_deriv.models.core import GaussianProcess
+from botorch_deriv.models.hyperparameters.refinement import Loss, Vector, bfgs_descent
 from botorch_deriv.numerics.device import on_host
 from botorch_deriv.numerics.threads import one_thread_at_a_time
+
+if TYPE_CHECKING:
+    from botorch_deriv.models.deriv_gp import DerivGP
 
 # The fit ends when this many steps together gain fewer nats than this. One step may just be short.
 _PATIENCE, _LEAST_GAIN = 3, 0.1
 _ROUGH_STOP = 1, 2.0  # The same for an approximate loss, whose optimum is some nats off anyway.
+_DIFFERENCE = 0.1  # Of a scaled variable. It is wide, so as to step over rounding error.
 _OPTIONS = {"ftol": 1e-12, "gtol": 1e-9, "maxls": 10, "maxcor": 30}
 
 
@@ -90,10 +90,10 @@ def _scaled_search(
     sizes = [parameter.numel() for parameter in parameters.values()]
     unit = np.repeat([uncertainty(name, num_rows) for name in parameters], sizes)
     box = get_bounds_as_ndarray(parameters, bounds)
-    is_plain = closure is None and box is None and not options and timeout_sec is None
-    if rough_loss is not None and is_plain:
+    is_plain = box is None and not options and timeout_sec is None
+    if rough_loss is not None and isinstance(loss, _FlatLoss) and is_plain:
         rough = _FlatLoss(rough_loss, [*parameters.values()])
-        found = _rough_then_exact(rough, loss, loss.state, unit, num_rows)
+        found = _rough_then_exact(mll.model, rough, loss, unit, num_rows)
     else:
         found = scaled_lbfgsb(loss, loss.state, unit, num_rows, box, options, timeout_sec)
     loss.state = found.x
@@ -104,20 +104,29 @@ def _scaled_search(
 
 
 def _rough_then_exact(
-    rough: Loss, exact: Loss, start: Vector, unit: Vector, num_rows: int
+    model: "DerivGP", rough: Loss, exact: "_FlatLoss", unit: Vector, num_rows: int
 ) -> OptimizeResult:
     """Minimise the rough loss, and refine the result. L-BFGS-B takes over if that stalls."""
 
-    def in_nats(loss: Loss, scaled: Vector) -> tuple[float, Vector]:
-        value, gradient = loss(scaled * unit)
+    def in_nats(scaled: Vector) -> tuple[float, Vector]:
+        value, gradient = exact(scaled * unit)
         return value * num_rows, gradient * unit * num_rows
 
+    def core_at(scaled: Vector) -> GaussianProcess:
+        exact.state = scaled * unit
+        return model._core()
+
+    start = exact.state
+    with torch.no_grad():
+        at_start = model.compute_custom_loss().item() * num_rows
     found = scaled_lbfgsb(rough, start, unit, num_rows, stop=_ROUGH_STOP)
-    inverse = inverse_hessian(partial(in_nats, rough), found.x / unit, found.jac * num_rows)
-    # A model that was fitted before may be better than the rough optimum.
-    old, new = ((point, *in_nats(exact, point)) for point in (start / unit, found.x / unit))
-    best = new if new[1] < old[1] else old
-    point, value, has_converged = bfgs_descent(partial(in_nats, exact), *best, inverse)
+    value, gradient = in_nats(point := found.x / unit)
+    if not value < at_start:  # A model that was fitted before may beat the rough optimum.
+        value, gradient = in_nats(point := start / unit)
+    # A core reads the modules' present values, so each must be used before the next is made.
+    nearby = map(core_at, point + _DIFFERENCE * np.eye(len(point)))
+    information = on_host(core_at(point).information(model._rows(), nearby)) / _DIFFERENCE**2
+    point, value, has_converged = bfgs_descent(in_nats, point, value, gradient, information, unit)
     if not has_converged:
         return scaled_lbfgsb(exact, point * unit, unit, num_rows)
     found.update(x=point * unit, fun=value / num_rows, is_finite=math.isfinite(value))

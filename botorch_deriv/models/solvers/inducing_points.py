@@ -12,15 +12,13 @@ import torch
 from torch import Tensor
 
 from botorch_deriv.kernels import ClosedForm
-from botorch_deriv.kernels.expansion import Expansion
 from botorch_deriv.kernels.functionals import Functionals, Sites, covariance
-from botorch_deriv.kernels.radial import Radial
 from botorch_deriv.models.data.observations import VAST_NOISE, Observations, Rows
 from botorch_deriv.models.prior import Prior
 from botorch_deriv.models.solvers.dense import DenseSolver
+from botorch_deriv.models.solvers.products import covariance_product
 from botorch_deriv.models.solvers.system import LinearSystem
 from botorch_deriv.numerics.golden_sequence import golden_sequence
-from botorch_deriv.numerics.linalg import inner
 from botorch_deriv.numerics.tensors import broadcast_shape, join
 
 _ROUNDS = 12
@@ -97,7 +95,9 @@ def inducing_variables(
         if is_new.sum() <= _FEWEST_NEW * candidates.observed().sum() or basis.num_rows == most:
             break
         terms = basis.functionals, basis.solver.solve(basis.residual.dense())
-        errors = table([c.residual - _sum_at(prior.kernel, *terms, c.functionals) for c in chunks])
+        errors = table(
+            [c.residual - covariance_product(prior.kernel, *terms, c.functionals) for c in chunks]
+        )
     assert isinstance(basis.solver, DenseSolver)
     return basis.functionals, basis.solver
 
@@ -110,20 +110,6 @@ def _prior_variances(kernel: ClosedForm, sites: Sites) -> Tensor:
         directions = directions.expand(*batch, -1, -1, -1).movedim(-3, 0).unsqueeze(-3)
     each = Functionals((Sites(X, sites.num_derivatives, directions),))
     return covariance(kernel, each, each).diagonal(dim1=-2, dim2=-1).movedim(0, -1).flatten(-2)
-
-
-def _sum_at(kernel: ClosedForm, centres: Functionals, weights: Tensor, at: Functionals) -> Tensor:
-    """`weights · cov(centres, at)` as `... x N`. A radial kernel need not form the covariances."""
-    if not (isinstance(kernel, Radial) and kernel.smoothness >= 1):
-        return inner(weights, covariance(kernel, centres, at).mT)[..., 0, :]
-    expansion, parts = Expansion.of(kernel, None, (centres, weights)), []
-    for sites in at.groups:
-        value, *gradient = expansion.at(sites.X.unsqueeze(-3), min(1, sites.num_derivatives))
-        slopes = [each[..., 0, :, :] for each in gradient]
-        if sites.directions is not None:
-            slopes = [(sites.directions * slopes[0].unsqueeze(-2)).sum(-1)]
-        parts.append(join([value, *(each.mT for each in slopes)], -2).flatten(-2))
-    return at.select(join(parts, -1, event_dims=1))
 
 
 def _draw(

@@ -161,11 +161,9 @@ def test_degenerate_data_give_a_finite_posterior(degenerate):
 
 
 @given(st.integers(1, 70), st.integers(1, 20))
-def test_the_order_of_nearby_points_is_a_permutation_that_no_warp_changes(n, count):
+def test_the_order_of_nearby_points_is_a_permutation(n, count):
     X = rand(n, 3).round(decimals=1)
-    order = nearby_order(X, count)
-    assert sorted(order.tolist()) == list(range(n))
-    assert torch.equal(order, nearby_order(X.pow(3) * X.new_tensor([1, 1e6, 1e-6]), count))
+    assert sorted(nearby_order(X, count).tolist()) == list(range(n))
 
 
 def test_runs_of_that_order_are_compact():
