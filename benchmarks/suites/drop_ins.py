@@ -35,13 +35,14 @@ PAIRS: dict[str, tuple[type, type | None, list[int]]] = {
     "LogDerivEI": (stock.LogExpectedImprovement, None, [1]),
     "qLogDerivKG": (stock.qKnowledgeGradient, None, [1]),
 }
+SLOW = ("qLogDerivKG", "qAnalyticNoisyEI")  # One side takes many seconds.
 OBJECTIVE = GenericMCObjective(lambda Z, X=None: Z[..., 0])
 CONSTRAINTS = [lambda Z: Z[..., 1]]
 
 
 def cases(settings: Settings) -> Iterator[Case]:
     for name, (_, _, sizes) in settings.pick(PAIRS, dict([*PAIRS.items()][:1])).items():
-        seeds = settings.seeds(1 if "KG" in name else 4)
+        seeds = settings.seeds(1 if name in SLOW else 4)
         yield from grid(alone, criterion=[name], q=settings.pick(sizes, [1]), seed=seeds)
     names = settings.pick(["qLogAnalyticEI", "qLogAnalyticNoisyEI"], ["qLogAnalyticEI"])
     sizes, seeds = settings.pick([1, 4], [1]), settings.seeds(4)

@@ -25,7 +25,7 @@ MAX_POWER = 8
 _SEARCH_POINTS = 256
 _RECOMBINED_Q = range(5, 16)  # Smaller and larger batches gain nothing by exchanging points.
 # Under constraints: the fewest draws for a batch and for each of its points, and the most numbers.
-_BATCH_DRAWS, _POINT_DRAWS, _MAX_NUMBERS = 8192, 512, 2**26
+_BATCH_DRAWS, _POINT_DRAWS, _MAX_NUMBERS = 4096, 512, 2**26
 _FLOOR_POINTS, _FLOOR_DEVIATIONS = 32, 6.0  # As in BoTorch.
 
 

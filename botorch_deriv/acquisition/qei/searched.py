@@ -24,8 +24,7 @@ from botorch_deriv.numerics.linalg import floored
 
 # The fewest draws for a batch and for each of its points. `suggest` ends with four times as many.
 _BATCH_DRAWS, _POINT_DRAWS, _FINAL_EFFORT = 1024, 256, 4
-_FEW_POINTS = 4  # Up to here, half of a point's draws give the same accuracy on a known incumbent.
-_FEASIBLE_DRAWS = 128  # Under constraints a draw costs more, and there are half as many.
+_FEW_POINTS = 4  # Up to here, half of a point's draws are accurate enough on a known incumbent.
 _TOLERANCE = 4e-3
 # The weight of the penalty on stragglers, and how far a point's log EI may be below the leader's.
 _PULL, _FREE_GAP = 0.1, 1.0
@@ -90,16 +89,19 @@ class ExpectedGain(Multipoint):
             value, gains = self._log_sampled(X)
             singles = self._log_singles(gains) if is_penalised else value
         else:
-            draws = self._feasible_draws(X, max(_FEASIBLE_DRAWS, self._search_draws(q) // 2))
+            draws = self._feasible_draws(X, self._search_draws(q))
             value, singles = self._log_feasible(X, draws)
         value = members.log_mean(value)
         return self._penalised(value, X, members.log_mean(singles, 1)) if is_penalised else value
 
     def _search_draws(self, q: int) -> int:
         """How many draws each of q points has."""
+        count = draws_per_point(q, _BATCH_DRAWS, _POINT_DRAWS) * max(1, self._effort)
+        if self._feasibility is not None:  # A draw then costs several times as much.
+            return count // 2
         if q <= _FEW_POINTS and not (self._effort or self._most_rivals):
             return _POINT_DRAWS // 2
-        return draws_per_point(q, _BATCH_DRAWS, _POINT_DRAWS) * max(1, self._effort)
+        return count
 
     def _log_sampled(self, X: Tensor) -> tuple[Tensor, Gains]:
         """Each member's estimate, and the gains from which it comes."""
@@ -151,7 +153,7 @@ class ExpectedGain(Multipoint):
         centre = own.softmax(-1).unsqueeze(-2) @ X
         distance = ((X[..., :new, :] - centre) * self._known_rates).square().sum(-1).log1p()
         penalties = distance - distance / (1 + lag.square())
-        return value.sub(penalties.sum(-1), alpha=_PULL / X.shape[-2])
+        return value.sub(penalties.sum(-1), alpha=_PULL / new)
 
     @torch.no_grad()
     def _rates(self, X: Tensor) -> Tensor | float:

@@ -22,7 +22,7 @@ from botorch_deriv.numerics.improvement.univariate import log_improvement_and_sl
 from botorch_deriv.numerics.mvn.argmax_constraints import argmax_constraints
 from botorch_deriv.numerics.mvn.lattice import lattice_rule
 from botorch_deriv.numerics.mvn.orthant import Triangular, triangularise
-from botorch_deriv.numerics.mvn.truncated import below, draw, rough_tilts
+from botorch_deriv.numerics.mvn.truncated import about, below, draw, log_tilt_weights, rough_tilts
 
 # The small rule has about this many coordinates in all, and a size between the other two numbers.
 _SMALL_RULE, _FEWEST, _MOST = 8192, 256, 1024
@@ -72,7 +72,7 @@ class _Terms:
 
     Attributes:
         rates: `m x T`: how far each limit falls for a unit of s.
-        tilts: `m x T` means to draw about.
+        tilts: `m x T` means, from which the problems' variables are measured.
         decay: T slopes of the log probability of all but the first constraint, in −s.
         bound: The logarithm of that least expected improvement.
     """
@@ -97,7 +97,7 @@ class _Terms:
         problem = triangularise(rows, upper, lead)
         rates = problem.stds.reciprocal().masked_fill(is_absent.gather(0, problem.order), 0)
         tilts, slopes = rough_tilts(problem)
-        return _Terms(problem, rates, tilts, (slopes * rates)[1:].sum(0), bound)
+        return _Terms(about(problem, tilts), rates, tilts, (slopes * rates)[1:].sum(0), bound)
 
     def part(self, index: slice | Tensor) -> "_Terms":
         tables = self.rates, self.tilts, self.decay, self.bound
@@ -118,18 +118,18 @@ class _Terms:
 
     def _log_integrand(self, points: Tensor) -> Tensor:
         """Draw the first margin, then s below it, and then the other margins above s."""
-        limits, columns, tilt = self.problem.limits.T, self.problem.columns, self.tilts[0, :, None]
-        y, slack, logs = below(limits[:, :1] - tilt, points[0])
-        logs = logs - tilt * (y + 0.5 * tilt) - math.log(2)
+        limits, columns = self.problem.limits.T, self.problem.columns
+        y, slack, logs = below(limits[:, :1], points[0])
         # The density of s falls as the probability does at first, which later falls faster.
         margin = slack / self.rates[0, :, None]
         fall = (0.9 * self.decay[:, None] * margin).clamp_min(torch.finfo(y.dtype).eps)
         mass = -(-fall).expm1()
         drop = -(-mass * points[1]).log1p()
-        logs = logs + drop + (margin * mass / fall).log()
-        if len(points) == 2:
+        logs = logs + drop + (0.5 * margin * mass / fall).log()
+        if len(points) == 2:  # With no other margin there is no tilt.
             return logs
         pulls = torch.stack([columns[0, 1:], self.rates[1:]], -1).transpose(0, 1)
-        drawn = torch.stack([y + tilt, margin * drop / fall], 1)
+        drawn = torch.stack([y, margin * drop / fall], 1)
         later = limits[:, 1:, None].baddbmm(pulls, drawn, alpha=-1)
-        return draw(later, columns[1:, 1:], points[2:], logs, self.tilts[1:, :, None]).log_weights
+        draws = draw(later, columns[1:, 1:], points[2:], logs)
+        return draws.log_weights + log_tilt_weights([y, *draws.y], self.tilts)

@@ -6,6 +6,7 @@ all may be, since the weights are logarithms, and autograd can follow every step
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -50,12 +51,19 @@ def summarise(
     With `is_tilted`, the variables are drawn about the means of minimax tilting, in place of 0.
     """
     tilts = _minimax_tilts(problem) if is_tilted else None
+    if tilts is not None:
+        problem = about(problem, tilts)
 
     def of_part(part: slice) -> tuple[Tensor, ...]:
-        chunk, means = problem.part(part), None if tilts is None else tilts[:, part, None]
+        chunk = problem.part(part)
         limits = chunk.limits.T.unsqueeze(-1)
         points, weights = lattice_rule(len(chunk.limits), num_points, limits.dtype, limits.device)
-        return summary(draw(limits, chunk.columns, points, weights.log(), means), part)
+        draws = draw(limits, chunk.columns, points, weights.log())
+        if tilts is not None:
+            logs = draws.log_weights + log_tilt_weights(draws.y, tilts[:, part])
+            y = [each + tilt for each, tilt in zip(draws.y, tilts[:, part, None], strict=True)]
+            draws = Draws(logs, y, draws.slacks)
+        return summary(draws, part)
 
     m, count = problem.limits.shape
     cost = (24 if torch.is_grad_enabled() else 4) * (m + 2) * num_points
@@ -112,19 +120,16 @@ def _tilted_limits(limits: Tensor, coupling: Tensor, steps: int) -> Tensor:
     return b
 
 
-def draw(
-    later: Tensor, columns: Tensor, points: Tensor, log_weights: Tensor, tilts: Tensor | None
-) -> Draws:
+def draw(limits: Tensor, columns: Tensor, points: Tensor, log_weights: Tensor) -> Draws:
     """Draw each variable in turn, within the limit that the earlier ones leave it.
 
     Args:
-        later: The limits, `T x m x 1` or `T x m x N`.
+        limits: `T x m x 1` or `T x m x N`.
         columns: As in `Triangular`.
         points: `m x N`, in the unit cube.
         log_weights: Theirs, which may differ between the problems.
-        tilts: `m x T x 1` means to draw about.
     """
-    by_problem, slacks = columns.permute(2, 1, 0), []
+    later, by_problem, slacks = limits, columns.permute(2, 1, 0), []
     ys: list[Tensor] = []
     for i, uniform in enumerate(points):
         # Only a block of limits follows each draw. The later ones catch up by a matrix product.
@@ -133,10 +138,7 @@ def draw(
                 drawn = torch.stack(ys[-_BLOCK:], 1)
                 later = later.baddbmm(by_problem[:, i:, i - _BLOCK : i], drawn, alpha=-1)
             limits, later = later[:, :_BLOCK].transpose(0, 1), later[:, _BLOCK:]
-        limit = limits[0] if tilts is None else limits[0] - tilts[i]
-        y, slack, log_weight = below(limited(limit), uniform)
-        if tilts is not None:
-            y, log_weight = y + tilts[i], log_weight - tilts[i] * (y + 0.5 * tilts[i])
+        y, slack, log_weight = below(limited(limits[0]), uniform)
         log_weights = log_weights + log_weight
         ys.append(y)
         slacks.append(slack)
@@ -144,6 +146,19 @@ def draw(
             column = columns[i, i + 1 : i + len(limits), :, None]
             limits = limits[1:].addcmul(column, y, value=-1)
     return Draws(log_weights - len(points) * math.log(2), ys, slacks)
+
+
+def about(problem: Triangular, tilts: Tensor) -> Triangular:
+    """The problem in `y − tilts`. Its draws then need the weights of `log_tilt_weights`."""
+    return replace(problem, limits=problem.limits - problem.left_sides(tilts.unsqueeze(1))[:, 0])
+
+
+def log_tilt_weights(y: list[Tensor], tilts: Tensor) -> Tensor:
+    """`log φ(y + tilts) − log φ(y)`, for m tensors of `T x N` draws and `m x T` tilts."""
+    logs = -0.5 * tilts.square().sum(0).unsqueeze(-1)
+    for variable, tilt in zip(y, tilts.unsqueeze(-1), strict=True):
+        logs = logs.addcmul(variable, tilt, value=-1)
+    return logs
 
 
 def below(limit: Tensor, uniform: Tensor) -> tuple[Tensor, Tensor, Tensor]:

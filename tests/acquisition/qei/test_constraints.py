@@ -262,6 +262,7 @@ def test_ensembles_and_batches_of_models_are_each_of_their_models(kind):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:A not p.d.")  # BoTorch's search repeats a point.
 @pytest.mark.parametrize("noisy", [False, True])
 def test_every_search_finds_a_batch_as_good_as_botorchs(noisy):
     (model, data), constraints = problem(n=16, noise=1e-4), CONSTRAINTS["one"]
@@ -270,9 +271,15 @@ def test_every_search_finds_a_batch_as_good_as_botorchs(noisy):
     ours = ours(model, data if noisy else level, FIRST, constraints)
     stock = qLogExpectedImprovement(model, level, objective=FIRST, constraints=constraints)
     search = partial(optimize_acqf, bounds=box(2), q=3, num_restarts=8, raw_samples=128)
-    bar = sampled(model, search(stock, sequential=True)[0], constraints, level)
-    for batch, _ in (search(ours), search(ours, sequential=True), suggest(ours, box(2), 3)):
-        assert sampled(model, batch, constraints, level) > 0.97 * bar
+    joint, greedy = (search(stock, sequential=each)[0] for each in (False, True))
+    pairs = [
+        (search(ours), joint),
+        (search(ours, sequential=True), greedy),
+        (suggest(ours, box(2), 3), greedy),
+    ]
+    for (batch, _), bar in pairs:
+        score = partial(sampled, model, constraints=constraints, level=level)
+        assert score(batch) > 0.97 * score(bar)
 
 
 @pytest.mark.parametrize("kind", [*LOGS, qAnalyticPI])

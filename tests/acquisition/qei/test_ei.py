@@ -285,3 +285,16 @@ def test_perturbed_inputs_are_averaged_or_refused():
         qLogAnalyticEI(model, 1.0)(x)
     with pytest.raises(UnsupportedError, match="InputPerturbation turns each point into several"):
         DerivGP(X, X[:, :1], input_transform=perturbation)
+
+
+@pytest.mark.parametrize(("q", "points"), [(3, 256), (8, 8192)])
+def test_the_small_rule_is_taken_only_where_it_is_as_good(q, points):
+    model, X = (
+        value_gp(d=4),
+        rand(12, 1, 4) + torch.logspace(-4, 0, 12)[:, None, None] * randn(q, 4),
+    )
+    for level in (best_value(model), best_value(model) + 3):
+        full = with_gradients(qAnalyticEI(model, level, num_points=points), X)
+        value, gradient = with_gradients(qAnalyticEI(model, level), X)
+        assert_close(value, full[0], rtol=2e-5, atol=0)
+        assert max(map(relative_error, gradient, full[1])) < 1e-3

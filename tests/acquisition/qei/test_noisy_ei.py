@@ -201,3 +201,12 @@ def test_the_searched_value_is_near_the_exact_one_at_the_baseline(noise, seed):
     # Both are the logarithm of a rounding error.
     assert ((exact > -45) & (exact < -10)).all()
     assert (searched - exact).abs().max() < 15
+
+
+def test_pending_points_join_the_batch_and_the_gradient_leaves_the_value_alone():
+    model, data = noisy_gp()
+    X, pending = rand(3, 2, 2), near_the_best(model, data, 2)
+    criterion = qAnalyticNoisyEI(model, data, X_pending=pending)
+    joint = qAnalyticNoisyEI(model, data)(torch.cat([X, pending.expand(3, 2, 2)], -2))
+    assert_close(criterion(X), joint)
+    assert torch.equal(with_gradients(criterion, X)[0], criterion(X))

@@ -55,6 +55,15 @@ def test_only_a_default_log_class_that_is_asked_for_a_gradient_is_not_exact(kind
     assert_close(with_gradients(log, X), with_gradients(lambda X: plain(X).log(), X))
 
 
+@pytest.mark.parametrize("kind", PLAIN)
+def test_without_the_searched_function_the_value_does_not_depend_on_the_gradient(kind):
+    problem, X = bump(), 0.3 + 0.15 * randn(3, 3, 4)
+    criterion = built(kind, *problem, for_search=False)
+    value, gradient = with_gradients(criterion, X)
+    assert torch.equal(value, criterion(X))
+    assert_close(gradient, with_gradients(lambda X: built(PLAIN[kind], *problem)(X).log(), X)[1])
+
+
 @pytest.mark.parametrize("power", [1, 2])
 @pytest.mark.parametrize("kind", PLAIN)
 def test_the_searched_value_is_within_its_stated_bounds(kind, power):
