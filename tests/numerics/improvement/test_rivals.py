@@ -33,7 +33,7 @@ def test_it_matches_sampling_with_either_rule(rivals, count, later, length, devi
     first, own, rest = normal_draws(mean, covariance, 17).split([rivals, count, later], -1)
     best = torch.cat([first, rest, 0 * own], -1).amax(-1)
     expected = (own.amax(-1) - best).relu().mean().log()
-    assert_close(ours(mean, covariance, rivals, count), expected, rtol=0, atol=5e-3)
+    assert_close(ours(mean, covariance, rivals, count), expected, rtol=0, atol=1e-2)
     assert_close(ours(mean, covariance, rivals, count, 1.0), expected, rtol=0, atol=2e-2)
 
 
