@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from botorch import acquisition as stock
 from botorch.acquisition import AcquisitionFunction, GenericMCObjective
+from botorch.acquisition.penalized import PenalizedAcquisitionFunction
 from botorch.models import ModelListGP, SingleTaskGP
 from botorch.optim import optimize_acqf
 from torch import Tensor
@@ -47,6 +48,8 @@ def cases(settings: Settings) -> Iterator[Case]:
     names = settings.pick(["qLogAnalyticEI", "qLogAnalyticNoisyEI"], ["qLogAnalyticEI"])
     sizes, seeds = settings.pick([1, 4], [1]), settings.seeds(4)
     yield from grid(outputs, criterion=names, constrained=[False, True], q=sizes, seed=seeds)
+    seeds = settings.seeds(3)
+    yield from grid(penalised, reach=settings.pick([0.25, 0.5], [0.5]), seed=seeds)
 
 
 def alone(settings: Settings, criterion: str, q: int, seed: int) -> Row:
@@ -98,6 +101,28 @@ def outputs(settings: Settings, criterion: str, constrained: bool, q: int, seed:
     return _race(*builders, unit_box(6, settings), q, score)
 
 
+def penalised(settings: Settings, reach: float, seed: int) -> Row:
+    """Under a penalty on close points: our score less the peer's, which are log qEI less that."""
+    X, Y, _ = hartmann(60, seed, settings)
+    model, box = _model(X, Y, 0.0), unit_box(6, settings)
+
+    def penalty(batches: Tensor) -> Tensor:
+        squares = (batches.unsqueeze(-2) - batches.unsqueeze(-3)).square().sum(-1)
+        return (-squares / (2 * reach**2)).exp().triu(1).sum((-2, -1))
+
+    def score(criterion: AcquisitionFunction) -> float:
+        whole = PenalizedAcquisitionFunction(criterion, penalty, 2.0)
+        batch = optimize_acqf(whole, box, settings.pick(4, 2), RESTARTS, RAW_SAMPLES)[0]
+        gain = (posterior_draws(model, batch, 18).amax(-1) - Y.max()).relu().mean()
+        return (gain.log() - 2.0 * penalty(batch)).item()
+
+    peer = score(stock.qLogExpectedImprovement(model, Y.max()))
+    return {
+        f"for_search={each}": score(ours.qLogAnalyticEI(model, Y.max(), for_search=each)) - peer
+        for each in (True, False)
+    }
+
+
 def _model(X: Tensor, Y: Tensor, noise: float) -> SingleTaskGP:
     known = torch.full_like(Y, noise**2) if noise else None
     return fitted(SingleTaskGP(X, Y + noise * torch.randn_like(Y), known))
@@ -121,3 +146,5 @@ def _race(
 def report(tables: Tables, folder: Path) -> Report:
     yield "One output", race(tables["alone"], ["criterion", "q"])
     yield "With an objective", race(tables["outputs"], ["criterion", "constrained", "q"])
+    leads = tables["penalised"].groupby("reach")[["for_search=True", "for_search=False"]]
+    yield "Our lead under a penalty on close points", leads.agg(["mean", "min"])

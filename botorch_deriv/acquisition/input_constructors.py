@@ -65,14 +65,10 @@ def _construct_inputs(
         raise UnsupportedError(
             "constraints_tuple: pass constraints=get_outcome_constraint_transforms(...) of it."
         )
-    if (
-        constraints
-        and objective is None
-        and isinstance(posterior_transform, ScalarizedPosteriorTransform)
-    ):
-        # Ax gives a class that does not sample its objective in this form.
-        objective, posterior_transform = posterior_transform.evaluate, None
     transform, weight = posterior_transform, None
+    if constraints and objective is None and isinstance(transform, ScalarizedPosteriorTransform):
+        # Ax gives its objective in this form to any class that does not sample.
+        objective, transform = transform.evaluate, None
     if isinstance(transform, ScalarizedPosteriorTransform) and transform.weights.numel() == 1:
         weight = float(transform.weights)
     if weight and (X_baseline is not None or "posterior_transform" not in needs):

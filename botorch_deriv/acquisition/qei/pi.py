@@ -71,6 +71,7 @@ class qAnalyticPI(Multipoint):
 
     def _log_value(self, X: Tensor) -> Tensor:
         if self._feasibility is not None:
-            return log_feasible_improvement(self._outcomes(X), self._feasible_draws(X))[0]
+            value, _ = log_feasible_improvement(self._outcomes(X), self._feasible_draws(X))
+            return value.clamp_max(0)  # The draws' error could take it above 1.
         mean, covariance, _ = self._improvement(X)
         return log_any_positive(mean, covariance.expand(*mean.shape, -1), self._num_points)

@@ -127,15 +127,12 @@ class ExpectedGain(Multipoint):
         nearly certain, and the sampled value is far too low. This takes the chance of winning from
         a normal tail, and the size of the gain from the variance that the draws leave.
         """
-        (mean, spread), left = (
-            self._over_rivals(gains),
-            floored(gains.covariance).diagonal(0, -2, -1),
-        )
+        mean, spread = self._over_rivals(gains)
+        left = floored(gains.covariance).diagonal(0, -2, -1)
         variance = left if spread is None else left + spread
         # Half the variance, since a maximum's lower tail is lighter than a normal one.
-        return (log_expected_improvement(mean, variance / 2) + 0.5 * (left / variance).log()).amax(
-            -1
-        )
+        whole = log_expected_improvement(mean, variance / 2)
+        return (whole + 0.5 * (left / variance).log()).amax(-1)
 
     def _penalised(self, value: Tensor, X: Tensor, own: Tensor) -> Tensor:
         """Less the points' mean of `w log(1 + r²)`, where w rises from 0 to 1 as one lags.

@@ -62,10 +62,8 @@ class Outcomes:
     def log_probabilities(self) -> Tensor:
         """The `... x q` log probabilities that each point is feasible."""
         std = _deviations(self.covariance)
-        logs = log_within(
-            limited(self.mean / std), None if self.width is None else self.width / std
-        )
-        return logs[..., 1:, :].sum(-2)
+        width = None if self.width is None else self.width / std
+        return log_within(limited(self.mean / std), width)[..., 1:, :].sum(-2)
 
     def feasible_gains(self, values: Tensor, floor: Tensor) -> Tensor:
         """The gains in `... x (1 + C) x r x s` draws: `floor` where infeasible, and never less."""
@@ -143,7 +141,9 @@ def log_feasible_improvement(
         chunk = map_tensors(lambda table: table[part], flat)
         mean = chunk.mean.unsqueeze(-1)
         if incumbent is not None and chunk.loadings is not None:
-            mean = mean + _shifts(chunk.loadings, draws.rivals)
+            normals = draws.rivals[:, : chunk.loadings.shape[-1]]
+            # Unlike a matrix product, this does not copy the draws across the batch.
+            mean = mean + torch.einsum("bcqm,cmn->bcqn", chunk.loadings, normals)
             mean[:, 0] -= incumbent.reshape(-1, 1, mean.shape[-1])[models[part]]
         logs, shares = _terms(mean, chunk.covariance, chunk.width, draws)
         return (logs + shares).logsumexp((-2, -1)), logs.logsumexp(-1)
@@ -151,11 +151,6 @@ def log_feasible_improvement(
     cost = 12 * size * (q + 2) * draws.rays[0].numel()
     value, singles = concatenated(map_slices(evaluate, batch.numel(), cost, flat.mean))
     return value.view(batch), singles.view(*batch, q)
-
-
-def _shifts(loadings: Tensor, rivals: Tensor) -> Tensor:
-    """`loadings @ rivals`, without copying the draws across the batch."""
-    return torch.einsum("bcqm,cmn->bcqn", loadings, rivals[:, : loadings.shape[-1]])
 
 
 def _terms(
@@ -214,10 +209,8 @@ def _feasibility(
 ) -> tuple[Tensor, Tensor | None]:
     """Term k's log probability of feasibility and, for a batch, the ratios `P_j / P_k`."""
     shape, std = draws.own.shape[-2:], _deviations(covariance).unsqueeze(-1)
-    z, width = (
-        _by_term(limited(mean / std), shape),
-        None if width is None else width.unsqueeze(-1) / std,
-    )
+    z = _by_term(limited(mean / std), shape)
+    width = None if width is None else width.unsqueeze(-1) / std
     logs = log_within(_own(z), width)
     if shape[0] == 1:
         return logs.sum(-3).expand(*logs.shape[:-3], *shape), None
