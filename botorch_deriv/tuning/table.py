@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from botorch_deriv.tuning.arrays import Array, Mask
 from botorch_deriv.tuning.constraints.limits import TOLERANCE, shortfalls
 
-_FIRST_VALUES = 12
+FIRST_VALUES = 12
 _FILLED: Any = None  # By `__post_init__`, since the default depends on the table's size.
 
 
@@ -76,7 +76,7 @@ class Table:
     @property
     def typical(self) -> float:
         """The median of the first few values. Later ones cluster near the minimum."""
-        return 2 * float(np.median(self.y[np.isfinite(self.y)][:_FIRST_VALUES] / 2))  # No overflow.
+        return 2 * float(np.median(self.y[np.isfinite(self.y)][:FIRST_VALUES] / 2))  # No overflow.
 
     @property
     def is_feasible(self) -> Mask:

@@ -26,22 +26,21 @@ class Positive:
     """`floor + exp(raw)`, whose logarithm is normal about that of `median`.
 
     Attributes:
-        median: In a vector, it may be `... x 1`, with one for each output.
         headroom: The multiple of the median at which a fit starts.
         pooling: If given, the prior is on the mean of the raw entries, and each entry is normal
             about that mean with this standard deviation.
     """
 
-    median: float | Array
+    median: float
     spread: float
     floor: float = 0.0
     headroom: float = 1.0
     pooling: float | None = None
 
     @property
-    def start(self) -> float | Array:
+    def start(self) -> float:
         """The raw value at which a fit starts."""
-        return np.log(self.headroom * self.median - self.floor)
+        return math.log(self.headroom * self.median - self.floor)
 
     def log_prior(self, raw: Array) -> tuple[Array, Array]:
         """The log density of `... x size` raw entries, and its gradient."""
@@ -51,7 +50,7 @@ class Positive:
             density, slopes = _normal(np.log(values / self.median), self.spread)
             return density, slopes * excess / values
         level = raw.sum(-1, keepdims=True) / raw.shape[-1]
-        of_level, by_level = _normal(level - np.log(self.median), self.spread)
+        of_level, by_level = _normal(level - math.log(self.median), self.spread)
         of_ratios, by_ratios = _normal(raw - level, self.pooling)
         return of_level + of_ratios, by_level / raw.shape[-1] + by_ratios
 
@@ -71,7 +70,7 @@ class Positive:
             module.register_prior("log_level_prior", prior, *closures)
             closures = partial(_get_ratios, name), partial(_set_ratios, name)
             module.register_prior("log_ratio_prior", NormalPrior(0.0, self.pooling), *closures)
-        _set(name, module, self.headroom * float(self.median))
+        _set(name, module, self.headroom * self.median)
 
 
 def normal_prior(module: Module, name: str, mean: float, spread: float) -> None:

@@ -36,7 +36,7 @@ def incumbent(surrogate: Surrogate) -> Tensor:
     if not surrogate.has_feasible_point:
         highest = ranked_by_mean(surrogate.model)[1][-1]
         return highest + _INFEASIBLE_STDS * cached_posterior(surrogate.model).units.y_scale[0, 0]
-    lowest = ranked_by_mean(surrogate.model, surrogate.infeasible)[1][0]
+    lowest = surrogate.ranking[1][0]
     return lowest - _margin(surrogate.model) if _has_converged(surrogate.ordinary) else lowest
 
 

@@ -6,6 +6,7 @@ if they had not happened. They only show where not to go.
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -71,10 +72,15 @@ class Surrogate:
     def has_feasible_point(self) -> bool:
         return len(self.infeasible) < len(self.model._data.X)
 
+    @cached_property
+    def ranking(self) -> tuple[Tensor, Tensor]:
+        """The model's feasible points, from the lowest posterior mean up, and those means."""
+        return ranked_by_mean(self.model, self.infeasible)
+
     def best_points(self, count: int) -> Array:
         """The feasible points with the lowest posterior means, or else the least violating."""
         if self.has_feasible_point:
-            return on_host(ranked_by_mean(self.model, self.infeasible)[0][:count])
+            return on_host(self.ranking[0][:count])
         return self.ordinary.U[self.ordinary.successes_in_order()[:count]]
 
     @torch.no_grad()

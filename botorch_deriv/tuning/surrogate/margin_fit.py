@@ -16,11 +16,12 @@ from botorch_deriv.tuning.surrogate.hyperparameters import maximized
 from botorch_deriv.tuning.surrogate.margins import MIDDLE, MarginModel
 from botorch_deriv.tuning.surrogate.thinning import Keyed, checkpoint, representatives
 from botorch_deriv.tuning.surrogate.warping import Warp
-from botorch_deriv.tuning.table import Table
+from botorch_deriv.tuning.table import FIRST_VALUES, Table
 
 # A fit holds so many values and as many partials. The posterior holds this multiple of them.
 _POINTS, _MULTIPLE = 32, 3
 _TERMS = MaternKernel, LinearKernel
+_LARGEST = 1e100  # In typical sizes, so that no square overflows.
 _POOLING = 1.0  # Looser than the objective's, since most margins depend on only a few inputs.
 # Where the objective has none. A fit starts well above the median, so as to find any that there is.
 _UNEXPECTED_NOISE = replace(VALUE_NOISE, median=1e-10, spread=5.0, headroom=1e6)
@@ -64,6 +65,7 @@ def _with_exact_ones(evidence: WarpedEvidence, parameters: Parameters) -> Parame
     return {**parameters, NOISE: np.where(is_exact[:, None], -np.inf, parameters[NOISE])}
 
 
+@np.errstate(over="ignore")
 def _evidence(
     table: Table, device: torch.device, is_noisy: bool, multiple: int = 1
 ) -> WarpedEvidence:
@@ -75,9 +77,10 @@ def _evidence(
         count = max(multiple, count // int(is_given.sum(-1).max()))
         is_given[has_any] &= _held(table.only(has_any), count)[:, None]
     slopes = np.where(is_given[:, None], table.margin_slopes, np.nan)
-    entries = np.dstack([table.margins, slopes]).swapaxes(0, 1) / sizes[:, None, None]
+    entries = np.dstack([table.margins, slopes]).swapaxes(0, 1)
+    entries = np.where(np.isfinite(entries), entries / sizes[:, None, None], np.nan)
     X, both = (torch.from_numpy(part).to(device) for part in (table.U - MIDDLE, entries))
-    Y, dY = both.where(both.isfinite(), torch.nan).tensor_split([1], -1)
+    Y, dY = both.clamp(-_LARGEST, _LARGEST).tensor_split([1], -1)
     data = Observations(X, Y, Y * torch.nan, dY, dY * torch.nan, None)
     noise = VALUE_NOISE if is_noisy else _UNEXPECTED_NOISE
     return WarpedEvidence(data, data.rows(), _TERMS, _POOLING, Warp.SIGNED, noise)
@@ -92,6 +95,6 @@ def _held(table: Table, count: int) -> Mask:
 
 
 def _sizes(table: Table) -> Array:
-    """Each margin's largest size, or 1 if it has none."""
-    sizes = np.abs(table.margins).max(0, initial=0, where=np.isfinite(table.margins))
-    return np.where(sizes > 0, sizes, 1.0)
+    """The median size of each margin's first few values. Later ones crowd the boundary."""
+    firsts = (each[each > 0][:FIRST_VALUES] for each in np.abs(table.margins).T)
+    return np.array([2 * np.median(each / 2) if len(each) else 1.0 for each in firsts])

@@ -12,13 +12,12 @@ from botorch_deriv.models.posterior.exact import ExactPosterior
 from botorch_deriv.models.posterior.point_slopes import PointSlopes
 from botorch_deriv.numerics.chunks import concatenated, map_slices
 from botorch_deriv.numerics.device import on_host
-from botorch_deriv.numerics.linalg import smallest_nugget
 from botorch_deriv.tuning.arrays import Array
 from botorch_deriv.tuning.constraints.limits import TOLERANCE
 from botorch_deriv.tuning.table import Table
 
 MIDDLE = 0.5  # Of the cube. It is the origin of the margins' GPs, where their planes are surest.
-_LEAST_VARIANCE = smallest_nugget(torch.float64)
+_LEAST_VARIANCE = 1e-13  # Just above the rounding error of a standardised margin's.
 
 
 @dataclass(frozen=True)

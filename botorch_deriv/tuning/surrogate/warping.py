@@ -16,7 +16,7 @@ import numpy as np
 from botorch_deriv.tuning.arrays import Array
 
 _LARGEST_EXPONENT = 300.0  # Far from its data a model can predict anything.
-_SIGNED_KNEE = 10.0  # In median sizes. A margin is expected to need no warp.
+_SIGNED_KNEE = 10.0  # A margin is expected to need little warping.
 
 _Values = TypeVar("_Values", Array, float)
 
@@ -24,8 +24,8 @@ _Values = TypeVar("_Values", Array, float)
 class Warp(IntEnum):
     """What a logarithm flattens. As a number, it is the sign that keeps the values in order.
 
-    `PEAKS` and `WELLS` take z from 0 to 1 to `±log(1 + distance / knee)`. `SIGNED` takes z from −1
-    to 1 to `asinh(z / knee)`, which keeps its sign.
+    `PEAKS` and `WELLS` take z from 0 to 1 to `±log(1 + distance / knee)`. `SIGNED` takes a z of
+    typical size 1 to `asinh(z / knee)`, which keeps its sign.
     """
 
     PEAKS = 1
@@ -50,15 +50,13 @@ class Warp(IntEnum):
         both = self * np.array([np.log1p(distance / knee), -distance / divisor])
         return both, divisor, knee / divisor
 
-    def knees(self, z: Array) -> tuple[Array | float, Array]:
+    def knees(self, z: Array) -> tuple[Array | float, float]:
         """The least knee, and the prior median of its excess over that, for `... x n` values."""
         if self is Warp.SIGNED:
             # Margins that are exactly 0 would reward a smaller knee without limit.
-            sizes = np.where(z == 0, 1, np.abs(z))
-            return sizes.min(-1, keepdims=True), _SIGNED_KNEE * np.median(sizes, -1, keepdims=True)
+            return np.abs(z).min(-1, keepdims=True, initial=1.0, where=z != 0), _SIGNED_KNEE
         # A run crowds its best well, so a median far from the top is no evidence against a plain.
-        largest = 0.5 if self is Warp.WELLS else 1 - 1e-6
-        median = np.median(self.distance(z), -1, keepdims=True).clip(max=largest)
+        median = min(float(np.median(self.distance(z))), 0.5 if self is Warp.WELLS else 1 - 1e-6)
         return 0.0, median / (1 - median) / math.e  # Below the knee that centres the median.
 
 

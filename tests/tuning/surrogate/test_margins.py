@@ -136,6 +136,15 @@ def test_an_odd_margin_does_not_spoil_the_fit_of_another(odd):
     assert ((scores[:, 0] > 0) == (margins_of(probes)[:, 0] > 0)).mean() > 0.98
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_plane_stays_a_plane_when_points_crowd_its_boundary(seed):
+    U, probes = points(23, 3, seed), points(200, 3, seed=9)
+    U[8:, 0] = 0.5 * U[8:, 1] + 10.0 ** np.linspace(-3, -7, 15)
+    model = fitted(U, U[:, :1] - 0.5 * U[:, 1:2])
+    probes[:, 0] = 0.5 * probes[:, 1] + 1e-4
+    assert (model.scores(torch.tensor(probes)) > 3).all()
+
+
 def test_the_model_does_not_depend_on_the_fits_before_it():
     U, probes = points(13, 2), torch.tensor(points(5, 2, seed=1))
     *_, stepped = (fitted(U[:n], margins_of(U[:n])) for n in (11, 12, 13))
