@@ -1,10 +1,7 @@
 """A process's first fit against GPyTorch's `RBFKernelGrad`, and a likelihood against algebra."""
 
-import warnings
 from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from multiprocessing import get_context
 from pathlib import Path
 
 import torch
@@ -14,11 +11,11 @@ from gpytorch.kernels import RBFKernelGrad, ScaleKernel
 from gpytorch.likelihoods import MultitaskGaussianLikelihood
 from gpytorch.means import ConstantMeanGrad
 from gpytorch.models import ExactGP
-from threadpoolctl import threadpool_limits
 from torch import Tensor
 
 from benchmarks.cases import Case, Row, Settings, grid
 from benchmarks.harness import fitted, hartmann, in_turns, timed
+from benchmarks.processes import in_a_new_process
 from benchmarks.tables import Report, Tables, race
 from botorch_deriv import DerivGP
 
@@ -66,15 +63,8 @@ def cases(settings: Settings) -> Iterator[Case]:
 
 def fit(settings: Settings, n: int, seed: int) -> list[Row]:
     """Each method has a new process. The quality is the peer's error over ours."""
-
-    def in_a_new_process(method: Callable[..., Mean]) -> Row:
-        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-            return pool.submit(
-                first_fit, method, settings, n, seed, torch.get_num_threads()
-            ).result()
-
-    ours = in_a_new_process(fit_ours)
-    peers = {name: in_a_new_process(method) for name, method in PEERS.items()}
+    ours = in_a_new_process(first_fit, fit_ours, settings, n, seed)
+    peers = {name: in_a_new_process(first_fit, PEERS[name], settings, n, seed) for name in PEERS}
     peers["the faster on each data set"] = min(peers.values(), key=lambda row: row["fit"])
     return [
         {
@@ -89,17 +79,13 @@ def fit(settings: Settings, n: int, seed: int) -> list[Row]:
     ]
 
 
-def first_fit(
-    method: Callable[..., Mean], settings: Settings, n: int, seed: int, threads: int
-) -> Row:
+def first_fit(method: Callable[..., Mean], settings: Settings, n: int, seed: int) -> Row:
     """The seconds with no warm-up, and the error at 1,000 other points."""
-    torch.set_num_threads(threads)
     data, (test, truth, _) = hartmann(n, seed, settings), hartmann(1000, 2**20, settings)
-    with threadpool_limits(threads), warnings.catch_warnings(action="ignore"):
-        mean, seconds = timed(method, *data)
-        with torch.no_grad():
-            both = seconds + timed(mean, test[:1])[1]
-            error = (torch.cat([*map(mean, test.split(100))]) - truth).norm().item()
+    mean, seconds = timed(method, *data)
+    with torch.no_grad():
+        both = seconds + timed(mean, test[:1])[1]
+        error = (torch.cat([*map(mean, test.split(100))]) - truth).norm().item()
     return {"fit": seconds, "fit and one prediction": both, "error": error}
 
 

@@ -10,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch.testing import assert_close
 
+from botorch_deriv.kernels import closed_form
 from botorch_deriv.kernels.functionals import Functionals, covariance
 from botorch_deriv.kernels.rbf import SquaredExponential
 from botorch_deriv.models.core import GaussianProcess
@@ -18,6 +19,7 @@ from botorch_deriv.models.data.noise import Noise
 from botorch_deriv.models.data.validation import checked_observations
 from botorch_deriv.models.prior import Prior
 from botorch_deriv.models.solvers.approximation import Approximation
+from botorch_deriv.models.solvers.products import covariance_product
 from botorch_deriv.numerics.linalg import add_outer_
 from tests.examples import KERNELS, rand, randn, shaken, wave
 from tests.recorder import Recorder
@@ -170,6 +172,18 @@ def test_runs_of_that_order_are_compact():
     X = rand(1024, 2)
     runs = X[nearby_order(X, 16)].view(16, 64, 2)
     assert (runs.amax(1) - runs.amin(1)).max() < 0.4
+
+
+@pytest.mark.parametrize("name", ["rbf", "matern32", "sum"])
+@pytest.mark.parametrize("pattern", ["gradients", "values", "gaps", "directions"])
+def test_a_product_is_that_of_the_covariance_matrix(name, pattern):
+    kernel = closed_form(shaken(KERNELS[name]()), 3)
+    left, right = (
+        observations(rand(7, 3), each).rows().functionals for each in ("directions", pattern)
+    )
+    weights = randn(2, 1, len(left))
+    expected = (weights @ covariance(kernel, left, right))[:, 0]
+    assert_close(covariance_product(kernel, left, weights, right), expected)
 
 
 def test_panels_add_up_to_the_product():
