@@ -1,7 +1,7 @@
 """The posterior means and variances of a batch of outputs at one point, with their gradients.
 
 A search under constraints asks for these dozens of times a step, so the number of operations is
-what matters. A flat list of rows needs a third as many as the general prediction.
+what matters. A flat list of rows needs far fewer than the general prediction and autograd.
 """
 
 from dataclasses import dataclass

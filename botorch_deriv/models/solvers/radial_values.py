@@ -1,7 +1,7 @@
 """The likelihood of values and whole gradients under an RBF or Matérn kernel, in closed form.
 
-That is the commonest fit. It takes a third of the operations that autograd would need. In the
-formulas the kernel is `ψ(Σ_k p_k τ_k² / 2)`, for lags τ and squared rates p.
+That is the commonest fit. It takes far fewer operations than autograd would. In the formulas the
+kernel is `ψ(Σ_k p_k τ_k² / 2)`, for lags τ and squared rates p.
 """
 
 import math
@@ -54,11 +54,10 @@ class RadialDensity(NamedTuple):
         (radial, plane), (first, *others) = without_plane(kernel), observed.groups
         if not isinstance(radial, SquaredExponential | Matern) or radial.smoothness < 1:
             return None
-        if observed.rows is not None or first.directions is not None:
+        is_whole = observed.rows is None and first.directions is None
+        if not is_whole or any(sites.num_derivatives for sites in others):
             return None
-        if any(s.num_derivatives for s in others) or any(
-            s.X.requires_grad for s in observed.groups
-        ):
+        if any(sites.X.requires_grad for sites in observed.groups):
             return None
         shapes = kernel.batch_shape, noise.shape[:-1], residual.shape[:-1]
         batch = broadcast_shape(*shapes, *(sites.batch_shape for sites in observed.groups))
@@ -110,12 +109,9 @@ class RadialDensity(NamedTuple):
         by_p = by_p.sum(-2)[..., None, None]
         if partials is not None:
             partials.pull_back(V, by_log_amplitude, by_p)
-        by_kernel = (
-            by_p.mul_(kernel.rate).neg_(),
-            by_log_amplitude.div_(kernel.amplitude).mul_(-0.5),
-        )
+        by_amplitude = by_log_amplitude.div_(kernel.amplitude).mul_(-0.5)
         by_rows = rolled(by_noise, -1), rolled(alpha.squeeze(-1).neg_(), -1)
-        return value, Slopes(*by_kernel, *by_rows, by_plane)
+        return value, Slopes(by_p.mul_(kernel.rate).neg_(), by_amplitude, *by_rows, by_plane)
 
 
 def radial_log_density(
@@ -136,8 +132,8 @@ def radial_log_density(
 class _Partials:
     """The rows of K that belong to the partials at the last m of n points.
 
-    With `u = p τ`, partial k has the covariance `ψ' u_k` with a value, and `−ψ'' u_k u_l − ψ' p_k
-    δ_kl` with partial l.
+    With `u = p τ`, the covariance of partial k with a value is `ψ' u_k`, and with partial l it is
+    `−ψ'' u_k u_l − ψ' p_k δ_kl`.
     """
 
     def __init__(self, X: Tensor, m: int, rate: Tensor, psi: list[Tensor]) -> None:

@@ -59,7 +59,7 @@ def _unfitted(data: Observations, terms: Terms) -> DerivGP:
 
 
 def _with_own_parameters(module: Module) -> Module:
-    """A copy that shares its priors, constraints and buffers. `deepcopy` is ten times as slow."""
+    """A copy that shares its priors, constraints and buffers. `deepcopy` is far slower."""
     if isinstance(module, Prior | Interval):
         return module
     copy = object.__new__(type(module))
