@@ -36,7 +36,7 @@ PLAIN = [
     ("Hartmann-6", 8, 0.0, False, 8),
     ("Hartmann-6", 4, 0.0, True, 8),
     ("Hartmann-6", 4, 0.1, False, 4),
-    ("Hartmann-6", 4, 0.5, False, 4),
+    ("Hartmann-6", 4, 0.5, False, 8),
     ("Hartmann-6", 4, 0.5, True, 4),
     ("Levy-10", 4, 0.0, False, 4),
     ("Levy-10", 4, 0.0, True, 4),

@@ -28,6 +28,7 @@ _FEW_POINTS = 4  # Up to here, half of a point's draws are accurate enough on a 
 _TOLERANCE = 4e-3
 # The weight of the penalty on stragglers, and how far a point's log EI may be below the leader's.
 _PULL, _FREE_GAP = 0.1, 1.0
+_FEASIBLE_PULL = 0.5  # Beside a constraint's steep wall, a weak pull takes twice the steps.
 _MISSED = -25.0  # Below this log value, the draws of an uncertain incumbent may have missed a gain.
 
 
@@ -150,7 +151,8 @@ class ExpectedGain(Multipoint):
         centre = own.softmax(-1).unsqueeze(-2) @ X
         distance = ((X[..., :new, :] - centre) * self._known_rates).square().sum(-1).log1p()
         penalties = distance - distance / (1 + lag.square())
-        return value.sub(penalties.sum(-1), alpha=_PULL / new)
+        pull = _PULL if self._feasibility is None else _FEASIBLE_PULL
+        return value.sub(penalties.sum(-1), alpha=pull / new)
 
     @torch.no_grad()
     def _rates(self, X: Tensor) -> Tensor | float:

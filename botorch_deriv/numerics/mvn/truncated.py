@@ -21,7 +21,7 @@ from botorch_deriv.numerics.mvn.univariate import ROOT_HALF, limited, log_cdf_an
 
 _FEWEST_TILTED = 5  # With fewer variables, tilting gains nothing.
 _NEWTON_STEPS, _SOLVED = 12, 1e-2
-_ROUGH_STEPS, _SOFTNESS = 5, 0.3
+_ROUGH_STEPS, _SOFTNESS = 6, 0.3
 _BLOCK = 8
 _SLACK = 9.0  # A limit above this constrains nothing.
 
