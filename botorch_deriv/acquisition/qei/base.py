@@ -80,7 +80,8 @@ class Multipoint(Criterion):
         """The draws for these batches under constraints, with `count` for each point."""
         assert self._feasibility is not None
         q, C = X.shape[-2], len(self._feasibility.moments)
-        count = count or self._num_points or draws_per_point(q, _BATCH_DRAWS, _POINT_DRAWS)
+        in_all = _BATCH_DRAWS if self._baseline is None else 2 * _BATCH_DRAWS
+        count = count or self._num_points or draws_per_point(q, in_all, _POINT_DRAWS)
         # Rounded up, so that the next model's baseline is likely to find the same draws.
         m = 0 if self._baseline is None else 1 << (len(self._baseline) - 1).bit_length()
         if (numbers := (1 + C) * (2 + q + m) * q * count) > _MAX_NUMBERS:

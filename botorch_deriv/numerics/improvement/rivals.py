@@ -27,8 +27,9 @@ from botorch_deriv.numerics.mvn.truncated import about, below, draw, log_tilt_we
 # The small rule has about this many coordinates in all, and a size between the other two numbers.
 _SMALL_RULE, _FEWEST, _MOST = 8192, 256, 1024
 _FULL_RULE = 4096
-# A lattice's error is about a tenth of that of as many random draws.
-_LATTICE_GAIN = 0.1
+# A lattice's error over that of as many random draws: as a rule, and if a constraint is a step. It
+# is one if the earlier variables move its limit by so many of its own standard deviations.
+_SMOOTH_RATIO, _STEP_RATIO, _STEP = 0.1, 0.3, 10.0
 # As shares of the value: an error that never needs the full rule, and one that always does.
 _NEGLIGIBLE, _TOO_LARGE = 4e-4, 7e-3
 
@@ -111,10 +112,12 @@ class _Terms:
         def summary(part: slice) -> tuple[Tensor, Tensor]:
             logs = self.part(part)._log_integrand(points) + weights.log()
             total, spread = logs.logsumexp(-1), (logs.softmax(-1) - weights).norm(dim=-1)
-            return total.minimum(self.bound[part]), total + (_LATTICE_GAIN * spread).log()
+            return total.minimum(self.bound[part]), total + spread.log()
 
         logs, errors = concatenated(map(summary, slices(count, 6 * (m + 2) * num_points, like)))
-        return logs, errors
+        reach = self.problem.columns.square().sum(0).amax(0)
+        ratios = torch.full_like(reach, _SMOOTH_RATIO).masked_fill(reach > _STEP**2, _STEP_RATIO)
+        return logs, errors + ratios.log()
 
     def _log_integrand(self, points: Tensor) -> Tensor:
         """Draw the first margin, then s below it, and then the other margins above s."""
