@@ -122,6 +122,7 @@ def test_a_saved_client_of_format_version_1_opens():
     assert_close(data.dY[:, 0], 2 * (data.X[:, 0] + 4))
 
 
+@pytest.mark.slow
 # The model soon knows the constraint exactly, and a line search can fail at such a wall.
 @pytest.mark.filterwarnings("ignore:Optimization failed")
 @pytest.mark.parametrize(

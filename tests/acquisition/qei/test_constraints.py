@@ -163,6 +163,7 @@ def test_an_objective_is_the_same_as_a_posterior_transform(kind, weights):
     assert_close(qLogAnalyticEQI(model, data, objective)(X), by_transform(X))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("noise", "name", "q"), [(1e-4, "two", 1), (0.1, "one", 3), (0.1, "band", 2)]
 )
@@ -249,6 +250,7 @@ def test_the_units_of_a_constraint_do_not_matter():
     assert_close(values[1:], values[:1] * 2, rtol=1e-5, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", LOGS)
 def test_ensembles_and_batches_of_models_are_each_of_their_models(kind):
     data, X, Y = rand(6, 2), rand(3, 2, 2), randn(2, 6, 2)
