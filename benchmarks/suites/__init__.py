@@ -17,6 +17,7 @@ NAMES = (
     "quadratic",
     "gpgo",
     "suggest",
+    "drop_ins",
     "knowledge_gradient",
     "fit",
     "default_fits",

@@ -259,6 +259,23 @@ def moved(name, device):
     return with_gradients(criterion.to(device), X.to(device))
 
 
+@program("qEI", "noisy", "quantile", "PI")
+def constrained(name, device):
+    """An objective, and a band on a second output."""
+    X, bounds = rand(6, 2, device=device), box(2, device)
+    kinds = {"qEI": qLogAnalyticEI, "noisy": qLogAnalyticNoisyEI, "quantile": qLogAnalyticEQI}
+    criterion = kinds.get(name, qAnalyticPI)(
+        DerivGP(X, wave(X)[1]),
+        X if name in ("noisy", "quantile") else 1.0,
+        lambda Z, X=None: -Z[..., 0],
+        [lambda Z: Z[..., 1] - 2, lambda Z: -2 - Z[..., 1]],
+    )
+    return (
+        suggest(criterion, bounds, 3, seed=0, options=SHORT),
+        optimize_acqf(criterion, bounds, 2, 2, 8, {"maxiter": 2, "seed": 0}),
+    )
+
+
 @program("known noise", "unknown kernel", "two outputs", "list", "ensemble")
 def stock_model(name, device):
     model, transform = other_models()[name]
