@@ -1,7 +1,5 @@
 """Learned noise on derivatives."""
 
-import math
-
 import torch
 from gpytorch import Module
 from torch import Tensor
@@ -22,10 +20,8 @@ class GradientLikelihood(Module):
         super().__init__()
         self.level = Parameter(torch.zeros(*batch_shape, 1))
         self.deviation = Parameter(torch.zeros(*batch_shape, d))
-        median = defaults.GRADIENT_NOISE
-        defaults.normal_prior(self, "level", math.log(median), defaults.NOISE_SPREAD)
-        defaults.normal_prior(self, "deviation", 0.0, defaults.DEVIATION_SPREAD)
-        self.initialize(level=math.log(defaults.NOISE_HEADROOM * median))
+        defaults.GRADIENT_LEVEL.register_logarithm(self, "level")
+        defaults.GRADIENT_FACTOR.register_logarithm(self, "deviation")
 
     @property
     def noise(self) -> Tensor:

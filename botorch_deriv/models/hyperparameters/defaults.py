@@ -10,16 +10,14 @@ from gpytorch.priors import NormalPrior
 from botorch_deriv.kernels.main_effects import _MainEffectsKernel
 from botorch_deriv.models.hyperparameters.lengthscale_prior import LengthscalePrior
 from botorch_deriv.models.hyperparameters.positive import Positive
-from botorch_deriv.models.hyperparameters.positive import normal_prior as normal_prior
 
 NOISE_FLOOR, LENGTH_FLOOR, NOISE_SPREAD = 1e-12, 1e-4, 3.0
-GRADIENT_NOISE, NOISE_HEADROOM, DEVIATION_SPREAD = 1e-2, 10.0, 1.0
 
 # Noise starts above its median. From below, a fit takes it for short lengthscales.
-VALUE_NOISE = Positive(1e-3, NOISE_SPREAD, NOISE_FLOOR, NOISE_HEADROOM)
+VALUE_NOISE = Positive(1e-3, NOISE_SPREAD, NOISE_FLOOR, headroom=10.0)
 # A partial's noise variance is `NOISE_FLOOR`, plus a shared level times a factor of its own.
-GRADIENT_LEVEL = Positive(GRADIENT_NOISE, NOISE_SPREAD, headroom=NOISE_HEADROOM)
-GRADIENT_FACTOR = Positive(1.0, DEVIATION_SPREAD)
+GRADIENT_LEVEL = Positive(1e-2, NOISE_SPREAD, headroom=10.0)
+GRADIENT_FACTOR = Positive(1.0, 1.0)
 OUTPUTSCALE = Positive(1.0, 2.0, floor=1e-8)
 
 

@@ -28,7 +28,7 @@ from botorch_deriv.models.hyperparameters.positive import Array, Positive
 from botorch_deriv.models.prior import Prior
 from botorch_deriv.models.solvers.choice import solver_for
 from botorch_deriv.models.solvers.dense import DenseSolver
-from botorch_deriv.models.solvers.radial_values import RadialDensity
+from botorch_deriv.models.solvers.radial_density import RadialDensity
 from botorch_deriv.numerics.device import on_host
 from botorch_deriv.numerics.linalg import dot
 

@@ -72,12 +72,11 @@ class Positive:
             module.register_prior("log_ratio_prior", NormalPrior(0.0, self.pooling), *closures)
         _set(name, module, self.headroom * self.median)
 
-
-def normal_prior(module: Module, name: str, mean: float, spread: float) -> None:
-    """Put a normal prior on `module.name`, and start it at the mean."""
-    prior = NormalPrior(mean, spread)
-    module.register_prior(f"{name}_prior", prior, partial(_get, name), partial(_set, name))
-    _set(name, module, mean)
+    def register_logarithm(self, module: Module, name: str) -> None:
+        """The same for a parameter that is the logarithm itself, with no floor."""
+        prior = NormalPrior(math.log(self.median), self.spread)
+        module.register_prior(f"{name}_prior", prior, partial(_get, name), partial(_set, name))
+        _set(name, module, self.start)
 
 
 def _normal(offsets: Array, spread: float) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 from botorch_deriv.kernels import ClosedForm
 from botorch_deriv.kernels.functionals import Functionals, covariance
 from botorch_deriv.models.solvers.base import Solver
-from botorch_deriv.models.solvers.radial_values import radial_log_density
+from botorch_deriv.models.solvers.radial_density import radial_log_density
 from botorch_deriv.numerics.linalg import gram_cholesky, whiten
 from botorch_deriv.numerics.tensors import join
 

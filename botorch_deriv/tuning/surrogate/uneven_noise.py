@@ -10,7 +10,7 @@ from torch.nn import Parameter
 
 from botorch_deriv.models.data.observations import Rows
 from botorch_deriv.models.deriv_gp import DerivGP
-from botorch_deriv.models.hyperparameters.positive import normal_prior
+from botorch_deriv.models.hyperparameters.positive import Positive
 from botorch_deriv.tuning.surrogate.predictions import ranked_by_mean
 
 _TREND_SPREAD = 1.0  # The prior standard deviation of a standardised feature's coefficient.
@@ -31,7 +31,7 @@ class UnevenNoiseGP(DerivGP):
         self._features = (features / features.std(0)).nan_to_num(0.0)
         self.trend = Parameter(U.new_zeros(features.shape[-1]))
         with torch.device(U.device):
-            normal_prior(self, "trend", 0.0, _TREND_SPREAD)
+            Positive(1.0, _TREND_SPREAD).register_logarithm(self, "trend")
         # At exactly 0 the subspace solver might apply, which cannot differentiate uneven noise.
         self.initialize(trend=1e-8)
 

@@ -12,7 +12,7 @@ from botorch_deriv.kernels.matern import Matern
 from botorch_deriv.kernels.polynomial import Polynomial
 from botorch_deriv.kernels.rbf import SquaredExponential
 from botorch_deriv.kernels.sites import Sites
-from botorch_deriv.models.solvers.radial_values import radial_log_density
+from botorch_deriv.models.solvers.radial_density import radial_log_density
 from tests.examples import rand, randn
 
 
