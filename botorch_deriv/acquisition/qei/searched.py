@@ -10,6 +10,7 @@ from torch import Tensor
 
 from botorch_deriv.acquisition.base import SearchPlan
 from botorch_deriv.acquisition.qei.base import Multipoint, draws_per_point
+from botorch_deriv.acquisition.qei.guidance import Guide
 from botorch_deriv.models.inspection import observed_points
 from botorch_deriv.numerics.device import takes_shortcuts
 from botorch_deriv.numerics.improvement.feasible import FeasibleDraws
@@ -26,9 +27,6 @@ from botorch_deriv.numerics.linalg import floored
 _BATCH_DRAWS, _POINT_DRAWS, _FINAL_EFFORT = 1024, 256, 4
 _FEW_POINTS = 4  # Up to here, half of a point's draws are accurate enough on a known incumbent.
 _TOLERANCE = 4e-3
-# The weight of the penalty on stragglers, and how far a point's log EI may be below the leader's.
-_PULL, _FREE_GAP = 0.1, 1.0
-_FEASIBLE_PULL = 0.5  # Beside a constraint's steep wall, a weak pull takes twice the steps.
 _MISSED = -25.0  # Below this log value, the draws of an uncertain incumbent may have missed a gain.
 
 
@@ -37,12 +35,12 @@ class ExpectedGain(Multipoint):
 
     With the default method and cubature, a search follows `log_sampled_improvement`. `suggest` asks
     for that, by `_for_search`. Any other search shows itself only by asking a log class for a
-    gradient. Its starts are random, so it also gets a penalty that brings in the stragglers.
+    gradient. Its starts are random and its tolerance is fine, so it also gets a `Guide`.
     """
 
     _is_default: bool  # Whether the caller left the method and the cubature to us.
     _guides_any_search: bool  # The argument `for_search`.
-    _known_rates: Tensor | float | None = None
+    _known_guide: Guide | None = None
     _most_rivals = 0  # How many normal variables an uncertain incumbent can take.
     _effort = 0  # In the copies that `suggest` searches, the multiple of the fewest draws.
 
@@ -83,6 +81,7 @@ class ExpectedGain(Multipoint):
         q = X.shape[-2] + self._num_pending
         if not (self._effort or is_searched) or self._has_closed_form(q):
             return super()._log_average(X)
+        X = own = X.view_as(X)  # A node of its own, whose gradient only this criterion feeds.
         if self.X_pending is not None:
             X = torch.cat([X, match_batch_shape(self.X_pending, X)], -2)
         members, is_penalised = self._moments.members, not self._effort and q > 1
@@ -93,7 +92,9 @@ class ExpectedGain(Multipoint):
             draws = self._feasible_draws(X, self._search_draws(q))
             value, singles = self._log_feasible(X, draws)
         value = members.log_mean(value)
-        return self._penalised(value, X, members.log_mean(singles, 1)) if is_penalised else value
+        if not is_penalised:
+            return value
+        return self._guide(X).guided(value, own, X, members.log_mean(singles, 1))
 
     def _search_draws(self, q: int) -> int:
         """How many draws each of q points has."""
@@ -135,32 +136,9 @@ class ExpectedGain(Multipoint):
         whole = log_expected_improvement(mean, variance / 2)
         return (whole + 0.5 * (left / variance).log()).amax(-1)
 
-    def _penalised(self, value: Tensor, X: Tensor, own: Tensor) -> Tensor:
-        """Less the points' mean of `w log(1 + r²)`, where w rises from 0 to 1 as one lags.
-
-        A point that cannot win has no gradient, and climbing its own EI only takes it to a minor
-        maximum. So it is drawn to the leading points, which are r lengthscales away, until its own
-        EI is near theirs.
-        """
-        if self._known_rates is None:
-            self._known_rates = self._rates(X)
-        new = X.shape[-2] - self._num_pending
-        lag = (own.amax(-1, keepdim=True) - own[..., :new] - _FREE_GAP).relu()
-        if takes_shortcuts(X) and not lag.any():
-            return value
-        centre = own.softmax(-1).unsqueeze(-2) @ X
-        distance = ((X[..., :new, :] - centre) * self._known_rates).square().sum(-1).log1p()
-        penalties = distance - distance / (1 + lag.square())
-        pull = _PULL if self._feasibility is None else _FEASIBLE_PULL
-        return value.sub(penalties.sum(-1), alpha=pull / new)
-
-    @torch.no_grad()
-    def _rates(self, X: Tensor) -> Tensor | float:
-        """The inverse lengthscales. Where the model has none, its data's spread stands in."""
-        lengths = self._correlation_lengths()
-        if lengths is None:
-            data = observed_points(self.model)
-            if data.shape[-1] != X.shape[-1] or len(data) < 2:
-                return 1.0
-            lengths = data.to(X).std(0)
-        return lengths.reciprocal().nan_to_num(0.0, 0.0)
+    def _guide(self, X: Tensor) -> Guide:
+        if self._known_guide is None:
+            self._known_guide = Guide.of(
+                observed_points(self.model), self._correlation_lengths(), X
+            )
+        return self._known_guide

@@ -74,7 +74,7 @@ def test_the_searched_value_is_within_its_stated_bounds(kind, power):
     shortfall = criterion(X) - with_gradients(criterion, X)[0]
     widest = torch.cdist(X, X).amax((-2, -1)) / LENGTH
     assert (shortfall > -0.05).all()
-    assert (shortfall < 0.05 + 0.1 * widest.square().log1p()).all()
+    assert (shortfall < 0.05 + 0.5 * widest.square().log1p()).all()
 
 
 @pytest.mark.parametrize("name", ["bump", "ensemble", "warped"])
@@ -103,7 +103,21 @@ def test_a_point_that_cannot_win_is_drawn_to_the_leader_in_any_units(kind, unit)
     X = torch.stack([leader, data[Y.argmin()]])
     assert unit * with_gradients(built(PLAIN[kind], model, data, Y), X)[1][1].norm() < 1e-8
     lag, pull = (X[0] - X[1]) / (unit * LENGTH), with_gradients(criterion, X)[1][1]
-    assert relative_error(unit * LENGTH * pull, 0.1 * lag / (1 + lag.square().sum())) < 0.05
+    assert relative_error(unit * LENGTH * pull, 0.5 * lag / (1 + lag.square().sum())) < 0.05
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e4])
+def test_only_a_negligible_gradient_reads_zero_however_the_value_is_scaled(unit):
+    model, _, Y = bump(unit=unit)
+    criterion = qLogAnalyticEI(model, Y.max())
+    best = suggest(criterion, unit * box(4), 2)[0]
+    X = torch.stack([best, best + 0.05 * unit])
+    for scale in 1.0, -1e-6:
+        at_best, beside = with_gradients(lambda X, s=scale: s * criterion(X), X)[1]
+        assert not at_best.any()
+        assert beside.all()
+    assert (with_gradients(lambda X: criterion(X) + 1e-9 * X.sum(), X)[1][0] == 2e-9).all()
+    assert with_gradients(qLogAnalyticEI(model, Y.max(), for_search=False), X)[1].all()
 
 
 def test_a_baseline_of_one_point_is_searched_on_the_cuda_path():
