@@ -26,6 +26,7 @@ NAMES = (
     "batches",
     "equal_accuracy",
     "scale",
+    "large_data",
     "ensembles",
     "accuracy",
     "conditioning",

@@ -30,7 +30,6 @@ from botorch_deriv.models.data.outputs import shared_if_equal
 from botorch_deriv.models.data.secants import with_secants
 from botorch_deriv.models.data.units import trained_transforms
 from botorch_deriv.models.data.validation import (
-    MAX_ROWS,
     MAX_WIDE_ROWS,
     check_kernel,
     check_size,
@@ -51,7 +50,7 @@ from botorch_deriv.models.posterior.leave_one_out import leave_one_out_distribut
 from botorch_deriv.models.posterior.transformed import untransformed
 from botorch_deriv.models.prior import Prior
 from botorch_deriv.models.raw_data import RawDataGP
-from botorch_deriv.models.solvers.choice import solver_for
+from botorch_deriv.models.solvers.approximation import NUM_INDUCING, Approximation
 from botorch_deriv.models.subsets import checked_outputs, keep_outputs
 from botorch_deriv.numerics.checks import check_points, check_tensor
 from botorch_deriv.numerics.device import making_on
@@ -65,8 +64,8 @@ class DerivGP(RawDataGP, FantasizeMixin):
 
     Its posterior is that of f alone, so every stock acquisition works on it. Without the
     derivative arguments it is used like `SingleTaskGP`. Data are in the user's units, may have
-    leading batch dimensions, and are limited to 10,000 observed entries. Whole gradients at up to
-    100 points may have many more inputs, which a solver for that case handles exactly.
+    leading batch dimensions. Up to 10,000 observed entries are solved exactly, and so are whole
+    gradients at up to 100 points with many more inputs. Up to 2²⁰ entries are approximated.
 
     Args:
         train_X: `n x d` points.
@@ -87,6 +86,10 @@ class DerivGP(RawDataGP, FantasizeMixin):
         ordinary_kriging: Integrate a constant mean out under a flat prior.
         separation: A distance, after the input transform. A value that is closer than this to an
             earlier one is replaced by the slope between them (Osborne, Garnett and Roberts, 2009).
+        solver: "exact", "approximate", or "auto", which approximates what is too large to solve
+            exactly. An approximate model summarises its data in inducing variables, and its
+            hyperparameters are fitted to a sample of the points.
+        num_inducing: The most inducing variables, up to 10,000. The time grows as their square.
 
     Example:
         >>> model = DerivGP(X, Y, train_dY=dY, input_transform=Normalize(d, bounds=bounds))
@@ -112,13 +115,14 @@ class DerivGP(RawDataGP, FantasizeMixin):
         outcome_transform: OutcomeTransform | _DefaultType | None = DEFAULT,
         ordinary_kriging: bool = False,
         separation: float | None = None,
+        solver: str = "auto",
+        num_inducing: int = NUM_INDUCING,
     ) -> None:
+        approximation = Approximation(solver, num_inducing)
         data = checked_observations(
             train_X, train_Y, train_Yvar, train_dY, train_dYvar, directions, prefix="train_"
         )
-        observed = data.observed()
-        if len(observed) > MAX_ROWS or observed.sum() > MAX_WIDE_ROWS:
-            check_size(int(observed.sum()))
+        self._check_size(int(data.observed().sum()))
         has_value, has_derivative = (~t.isnan().flatten(-2).all(-1) for t in (data.Y, data.dY))
         if not (has_value | has_derivative).all():
             raise ValueError(
@@ -138,6 +142,7 @@ class DerivGP(RawDataGP, FantasizeMixin):
         data = map_tensors(lambda tensor: tensor.detach().clone(), data)
         super().__init__(data, train_Y.shape[-1])
         self._ordinary_kriging, self._separation = bool(ordinary_kriging), separation
+        self._approximation = approximation
         with making_on(train_X.device):  # GPyTorch's modules take no device argument.
             modules = checked_modules(
                 data,
@@ -163,6 +168,14 @@ class DerivGP(RawDataGP, FantasizeMixin):
     def batch_shape(self) -> torch.Size:
         """The batch shape of the data and the hyperparameters together, without the outputs."""
         return self._aug_batch_shape[:-1] if self._has_outputs else self._aug_batch_shape
+
+    @property
+    @torch.no_grad()
+    def is_approximate(self) -> bool:
+        """Whether the model uses the approximate solver."""
+        if self._approximation.is_surely_exact(self._num_rows):
+            return False
+        return self._core().is_approximate(self._units.observations(self._kept))
 
     def posterior(
         self,
@@ -246,9 +259,10 @@ class DerivGP(RawDataGP, FantasizeMixin):
         posterior, model = self._posterior(), deepcopy(self)
         model._data, model._kept = data, self._kept.extended(new) if self._separation else data
         model._publish_known_noise()
-        is_plain = not (data.batch_shape or any(t.requires_grad for t in (new.X, new.Y, new.dY)))
-        if is_plain and not posterior.system.is_dense:
-            model._check_solver()  # A new subspace factor is smaller than dense rows would be.
+        is_batch = len(data.batch_shape) > self._has_outputs
+        is_plain = not (is_batch or any(t.requires_grad for t in (new.X, new.Y, new.dY)))
+        if is_plain and not posterior.system.should_extend(int(new.observed().sum())):
+            model._check_solver()
         else:
             posterior.system.check_room(int(new.observed().sum()))
             scaled = posterior.units.observations(new)
@@ -332,16 +346,17 @@ class DerivGP(RawDataGP, FantasizeMixin):
 
     def _maximize_posterior(self, mll: MarginalLogLikelihood, **kwargs: Any) -> None:
         """A local search from the present hyperparameters."""
+        num_rows = int(self._sample_to_fit().observed().sum())
         if self._has_a_distant_mean():
             try:
                 self._ordinary_kriging = True
-                fit_map(mll, self._num_rows, self._rough_loss(), **kwargs)
+                fit_map(mll, num_rows, self._rough_loss(), **kwargs)
                 shift = self._posterior().estimated_constant()[0].view(())
             finally:
                 self._ordinary_kriging = False
             self.mean_module.constant = self.mean_module.constant.detach() + shift
             mll.train()
-        fit_map(mll, self._num_rows, self._rough_loss(), **kwargs)
+        fit_map(mll, num_rows, self._rough_loss(), **kwargs)
 
     def _rough_loss(self) -> Callable[[], Tensor] | None:
         """The loss if the data's `neighbourhoods` were independent: a composite likelihood."""
@@ -377,7 +392,7 @@ class DerivGP(RawDataGP, FantasizeMixin):
         RawDataGP.__init__(self, data, other.num_outputs)
         self._kept = kept
         self._ordinary_kriging, self._separation = other._ordinary_kriging, other._separation
-        self._warns_of_fits = other._warns_of_fits
+        self._warns_of_fits, self._approximation = other._warns_of_fits, other._approximation
         memo = {id(module): module for module in shared}
         for name, module in deepcopy(dict(other.named_children()), memo).items():
             self.add_module(name, module)
@@ -392,8 +407,11 @@ class DerivGP(RawDataGP, FantasizeMixin):
     def _leave_one_out(self) -> MultivariateNormal:
         return leave_one_out_distribution(self._posterior(), self._data, self.num_outputs)
 
+    def _sample_to_fit(self) -> Observations:
+        return self._approximation.sample(self._kept) if self.is_approximate else self._kept
+
     def _data_to_fit(self) -> Observations:
-        return with_idle_noise(self._units.observations(self._kept), NOISE_FLOOR)
+        return with_idle_noise(self._units.observations(self._sample_to_fit()), NOISE_FLOOR)
 
     def _rows(self) -> Rows:
         if self._rows_cache is not None:
@@ -407,12 +425,12 @@ class DerivGP(RawDataGP, FantasizeMixin):
         rows = rows or self._rows()
         evidence = self._core().log_likelihood(rows)
         if self._has_learned_inputs:
-            evidence = evidence + self._units.log_jacobian(self._kept)
+            evidence = evidence + self._units.log_jacobian(self._sample_to_fit())
         return evidence - rows.log_density_of_missing
 
     def _core(self) -> GaussianProcess:
         """The GP at the modules' present hyperparameters, and differentiable in them."""
-        return GaussianProcess(self._prior(), self._noise)
+        return GaussianProcess(self._prior(), self._noise, self._approximation)
 
     def _prior(self) -> Prior:
         return Prior.of(self.covar_module, self.mean_module, self._ordinary_kriging, self._data.X)
@@ -438,12 +456,9 @@ class DerivGP(RawDataGP, FantasizeMixin):
         if rows > MAX_WIDE_ROWS:
             check_size(rows)
 
-    @torch.no_grad()
     def _check_solver(self) -> None:
         """Refuse data that no solver can take."""
-        if self._num_rows > MAX_ROWS:
-            rows = self._units.observations(self._kept).rows()
-            solver_for(self._prior().kernel, rows.functionals, self._noise(rows))
+        _ = self.is_approximate
 
     def _check_modules(self, data: Observations) -> None:
         check_kernel(self._prior().kernel, self._units.observations(data))

@@ -166,10 +166,12 @@ def check_size(rows: int) -> None:
     if rows > MAX_ROWS:
         raise ValueError(
             f"There are {rows:,} observation rows (values plus derivatives), and the limit is "
-            f"{MAX_ROWS:,}. Keep fewer points, set some partials to NaN, or keep one "
-            "derivative a point with `directions`. Whole gradients count as only n − 1 partials "
-            "each, if the kernel is one RBF, Matérn or rational quadratic on all the inputs, and "
-            f"each partial has the same noise at every point, up to {MAX_WIDE_ROWS:,} rows in all."
+            f"{MAX_ROWS:,} for an exact solve. Keep fewer points, set some partials to NaN, or "
+            "keep one derivative a point with `directions`. Whole gradients count as only n − 1 "
+            "partials each, if the kernel is one RBF, Matérn or rational quadratic on all the "
+            "inputs, and each partial has the same noise at every point. Otherwise a DerivGP with "
+            "solver='auto' approximates data that have at most 100 derivatives a point. Neither "
+            f"way takes more than {MAX_WIDE_ROWS:,} rows in all."
         )
 
 

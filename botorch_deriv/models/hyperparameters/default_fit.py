@@ -85,6 +85,7 @@ def _can_leave_inputs_out(model: "DerivGP") -> bool:
     data = model._kept
     return (
         data.directions is None
+        and not model.is_approximate
         and int(data.observed()[:, 0].sum()) > 1
         and not (isinstance(model.mean_module, LinearMean) or model._has_learned_inputs)
         and all(each.requires_grad for each in model.parameters())

@@ -141,6 +141,11 @@ class Hyperparameters:
                 f"model has the batch shape {tuple(self.model.batch_shape)}, and an ensemble is "
                 "made from a single model. Pass one at a time."
             )
+        if self.model.is_approximate:
+            raise UnsupportedError(
+                "model uses the approximate solver, and an ensemble needs the exact likelihood. "
+                "Use fit_gpytorch_mll: so many data leave little doubt about the hyperparameters."
+            )
         if bounds is not None:
             check_bounds(bounds, self.model._data.X)
         self._given = {name: value.detach() for name, value in self.model.named_parameters()}

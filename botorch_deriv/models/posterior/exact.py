@@ -56,7 +56,7 @@ class ExactPosterior:
 
     @property
     def observed(self) -> Functionals:
-        return self.system.rows()[0]
+        return self.system.functionals
 
     @property
     def batch_shape(self) -> torch.Size:

@@ -47,7 +47,7 @@ class Paths:
         kernel = stationary(prior.kernel, "a sample path", remedy)
         features = FourierFeatures.draw(kernel, shape, frequencies)
         exact = features.observed(observed).unsqueeze(-2)
-        noisy = exact.addcmul_(system.solver.noise.sqrt(), torch.randn_like(exact))
+        noisy = exact + system.solver.noise_draws(exact)
         posterior = replace(posterior, system=system.shifted(-noisy))
         constant = exact.new_zeros(1)
         if prior.ordinary:

@@ -45,7 +45,12 @@ def holding(value, *shape):
         ({"input_transform": Normalize(2, bounds=box(2).flip(0))}, r"reversed"),
         ({"input_transform": Normalize(3)}, r"Set d=2"),
         (
-            {"train_X": rand(4000, 2), "train_Y": rand(4000, 1), "train_dY": rand(4000, 2)},
+            {
+                "train_X": rand(4000, 2),
+                "train_Y": rand(4000, 1),
+                "train_dY": rand(4000, 2),
+                "solver": "exact",
+            },
             "12,000.*10,000",
         ),
     ],
@@ -67,7 +72,7 @@ def test_arrays_are_not_tensors():
         (lambda m: m.posterior(rand(3, 2).float()), "X has dtype"),
         (lambda m: m.posterior(rand(3, 2), output_indices=[1]), "one output"),
         (lambda m: m.condition_on_observations(rand(3, 2), rand(2, 1)), "Y must have shape"),
-        (lambda m: m.condition_on_observations(rand(9999, 2), rand(9999, 1)), "limit is 10,000"),
+        (lambda m: m.condition_on_observations(rand(9999, 2), rand(2, 9999, 1)), "limit is 10,000"),
         (lambda m: setattr(m.gradient_likelihood, "noise", -1.0), "noise must be finite and above"),
     ],
 )
