@@ -9,6 +9,10 @@ from torch import Tensor
 
 T = TypeVar("T")
 
+# The first call imports SymPy, which takes longer than a fit. Every GPyTorch model makes one, so it
+# is made here, with the other imports.
+torch.broadcast_shapes((), ())
+
 
 def broadcast_shape(*shapes: Sequence[int]) -> torch.Size:
     """`torch.broadcast_shapes`, without its cost in the usual case of one distinct shape."""

@@ -167,8 +167,8 @@ class qLogAnalyticEI(qAnalyticEI):
     `qAnalyticEI` it does not underflow: it is finite however far the batch is from improving.
 
     While X requires a gradient, it returns a cheaper estimate that is made for searching, less a
-    penalty on points that cannot win. Without a gradient, or given `num_points` or
-    `for_search=False`, it is exact.
+    penalty on points that cannot win, and a negligible gradient reads 0. Without a gradient, or
+    given `num_points` or `for_search=False`, it is exact.
 
     Args:
         model: Any BoTorch model with a Gaussian posterior. A `DerivGP` or a `SingleTaskGP` is read

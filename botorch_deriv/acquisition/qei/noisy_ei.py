@@ -211,8 +211,8 @@ class qLogAnalyticNoisyEI(qAnalyticNoisyEI):
     at any batch.
 
     While X requires a gradient, it returns a cheaper estimate that is made for searching, less a
-    penalty on points that cannot win. Without a gradient, or given `num_points` or
-    `for_search=False`, it is exact.
+    penalty on points that cannot win, and a negligible gradient reads 0. Without a gradient, or
+    given `num_points` or `for_search=False`, it is exact.
 
     Args:
         model: Any BoTorch model with a Gaussian posterior. A `DerivGP` or a `SingleTaskGP` is read

@@ -64,6 +64,8 @@ def uncertainty(name: str, num_rows: int) -> float:
     Every row informs the kernel, while a small noise is known little better than from its prior.
     Their curvatures differ a thousandfold, and unscaled L-BFGS-B stalls on the difference.
     """
+    if "input_transform" in name:  # A warp's exponents move every point, and are not logarithms.
+        return 1 / math.sqrt(num_rows)
     if "covar_module" in name:
         return min(1.0, (8 if "outputscale" in name else 4) / math.sqrt(num_rows))
     return 0.5 if "mean_module" in name else 0.6 if name.endswith("deviation") else 0.8

@@ -149,7 +149,6 @@ def test_the_loss_has_its_true_gradient_in_a_warp(n, d):
 
 
 @pytest.mark.parametrize("seed", range(3))
-@pytest.mark.xfail(reason="The first step in a concentration is too long.")
 def test_a_fit_learns_the_warp(seed):
     def function(X):
         return (9 * X[..., :1] ** 0.3).sin() + (3 * X[..., 1:]).cos()
