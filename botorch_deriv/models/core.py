@@ -8,13 +8,16 @@ from torch import Tensor
 
 from botorch_deriv.models.data.observations import Observations, Rows
 from botorch_deriv.models.data.units import Units
+from botorch_deriv.models.data.validation import MAX_ROWS
 from botorch_deriv.models.posterior.exact import ExactPosterior
 from botorch_deriv.models.prior import Prior, is_value
 from botorch_deriv.models.solvers.approximation import Approximation
 from botorch_deriv.models.solvers.choice import solver_for
 from botorch_deriv.models.solvers.inducing import summarised
 from botorch_deriv.models.solvers.products import covariance_product
-from botorch_deriv.numerics.tensors import map_tensors
+from botorch_deriv.numerics.tensors import broadcast_shape, map_tensors
+
+_MAX_ENTRIES = 4 * MAX_ROWS**2  # Of all the outputs' factors: 3 GB in float64.
 
 
 @dataclass(frozen=True)
@@ -78,3 +81,18 @@ class GaussianProcess:
             return False
         rows = data.rows()
         return self.approximation.applies(self.prior.kernel, rows.functionals, self.noise(rows))
+
+    @torch.no_grad()
+    def check_factors(self, data: Observations, num_outputs: int) -> None:
+        """Refuse outputs whose exact factors would together be too large to hold."""
+        if num_outputs * int(data.observed().sum()) ** 2 <= _MAX_ENTRIES:
+            return
+        kernel, rows = self.prior.kernel, data.rows()
+        system = kernel, rows.functionals, (noise := self.noise(rows))
+        count = broadcast_shape(kernel.batch_shape, noise.shape[:-1])[-1:].numel()
+        if count * (size := solver_for(*system).size(*system)) ** 2 > _MAX_ENTRIES:
+            raise ValueError(
+                f"train_Y has {count:,} outputs that each need a factor of {size:,} rows, and the "
+                f"limit is {int(_MAX_ENTRIES // size**2):,}. Share a covar_module between them, "
+                "pass solver='approximate', or use a ModelListGP."
+            )

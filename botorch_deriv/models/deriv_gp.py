@@ -1,6 +1,6 @@
-"""An exact GP on any mix of values and derivatives."""
+"""A GP on any mix of values and derivatives."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from copy import deepcopy
 from dataclasses import replace
 from numbers import Real
@@ -17,13 +17,12 @@ from botorch.utils.types import DEFAULT, _DefaultType
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import GaussianLikelihood
-from gpytorch.means import ConstantMean, Mean
+from gpytorch.means import Mean
 from gpytorch.mlls import ExactMarginalLogLikelihood, MarginalLogLikelihood
 from torch import Tensor
 from torch.nn import Module
 
 from botorch_deriv.models.core import GaussianProcess
-from botorch_deriv.models.data.neighbourhoods import neighbourhoods
 from botorch_deriv.models.data.noise import Noise, as_noisy_as, with_idle_noise
 from botorch_deriv.models.data.observations import Observations, Rows
 from botorch_deriv.models.data.outputs import shared_if_equal
@@ -41,7 +40,6 @@ from botorch_deriv.models.hyperparameters.defaults import (
     NOISE_FLOOR,
 )
 from botorch_deriv.models.hyperparameters.degeneracy import warn_if_degenerate
-from botorch_deriv.models.hyperparameters.fit import fit_map
 from botorch_deriv.models.hyperparameters.hyperprior import log_hyperprior
 from botorch_deriv.models.modules import checked_modules
 from botorch_deriv.models.posterior.distribution import joined_outputs, value_distribution
@@ -56,14 +54,12 @@ from botorch_deriv.numerics.checks import check_points, check_tensor
 from botorch_deriv.numerics.device import making_on
 from botorch_deriv.numerics.tensors import map_tensors
 
-_MANY_PARTIALS = 100
-
 
 class DerivGP(RawDataGP, FantasizeMixin):
-    """An exact GP that learns from values, partial derivatives and directional derivatives.
+    """A GP that learns from values, partial derivatives and directional derivatives.
 
     Its posterior is that of f alone, so every stock acquisition works on it. Without the
-    derivative arguments it is used like `SingleTaskGP`. Data are in the user's units, may have
+    derivative arguments it is used like `SingleTaskGP`. Data are in the user's units, and may have
     leading batch dimensions. Up to 10,000 observed entries are solved exactly, and so are whole
     gradients at up to 100 points with many more inputs. Up to 2²⁰ entries are approximated.
 
@@ -344,48 +340,6 @@ class DerivGP(RawDataGP, FantasizeMixin):
             warn_if_degenerate(fitted)
         return mll
 
-    def _maximize_posterior(self, mll: MarginalLogLikelihood, **kwargs: Any) -> None:
-        """A local search from the present hyperparameters."""
-        num_rows = int(self._sample_to_fit().observed().sum())
-        if self._has_a_distant_mean():
-            try:
-                self._ordinary_kriging = True
-                fit_map(mll, num_rows, self._rough_loss(), **kwargs)
-                shift = self._posterior().estimated_constant()[0].view(())
-            finally:
-                self._ordinary_kriging = False
-            self.mean_module.constant = self.mean_module.constant.detach() + shift
-            mll.train()
-        fit_map(mll, num_rows, self._rough_loss(), **kwargs)
-
-    def _rough_loss(self) -> Callable[[], Tensor] | None:
-        """The loss if the data's `neighbourhoods` were independent: a composite likelihood."""
-        groups = (
-            None
-            if self._aug_batch_shape or self._has_learned_inputs
-            else neighbourhoods(self._data_to_fit())
-        )
-        if groups is None:
-            return None
-        rows = groups.rows()
-
-        def loss() -> Tensor:
-            evidence = self._core().log_likelihood(rows).sum()
-            return -(evidence + log_hyperprior(self, evidence.shape)) / rows.targets.numel()
-
-        return loss
-
-    def _has_a_distant_mean(self) -> bool:
-        """Whether the constant mean should be integrated out for a first fit.
-
-        With many inputs the values hardly differ, while their gradients imply a mean far from all
-        of them. A search that starts with the mean at the values puts that distance down to noise.
-        """
-        mean, observed = self.mean_module, self._kept.observed()
-        is_free = type(mean) is ConstantMean and mean.raw_constant.requires_grad
-        is_wide = observed.shape[-1] > _MANY_PARTIALS and bool(observed[:, 0].any())
-        return is_free and is_wide and not (self._ordinary_kriging or self._aug_batch_shape)
-
     def _copy_from(self, other: "DerivGP", shared: Iterable[Module] = ()) -> None:
         """In place of the constructor: take another's data, and copies of its unshared modules."""
         data, kept = map_tensors(Tensor.detach, (other._data, other._kept))
@@ -458,7 +412,8 @@ class DerivGP(RawDataGP, FantasizeMixin):
 
     def _check_solver(self) -> None:
         """Refuse data that no solver can take."""
-        _ = self.is_approximate
+        if not self.is_approximate and self._has_outputs:
+            self._core().check_factors(self._units.observations(self._kept), self.num_outputs)
 
     def _check_modules(self, data: Observations) -> None:
         check_kernel(self._prior().kernel, self._units.observations(data))

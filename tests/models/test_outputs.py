@@ -241,3 +241,10 @@ def test_a_fit_keeps_to_the_users_noise_constraint_and_prior():
         fitted(DerivGP(X, Y + 0.3 * randn(20, 1), train_dY=dY, likelihood=likelihood))
     assert 5e-4 < bounded.noise <= 1e-3
     assert sure.noise.item() == pytest.approx(0.05, rel=0.02)
+
+
+def test_too_many_large_factors_are_refused_unless_they_are_shared():
+    X, Y = rand(5000, 1), rand(5000, 20)
+    with pytest.raises(ValueError, match=r"20 outputs.*limit is 16\. Share a covar_module"):
+        DerivGP(X, Y)
+    assert DerivGP(X, Y, covar_module=RBFKernel()).num_outputs == 20

@@ -9,9 +9,8 @@ from botorch_deriv.numerics.device import takes_shortcuts
 
 # The weight of the penalty on stragglers, and how far a point's log EI may be below the leader's.
 _PULL, _FREE_GAP = 0.5, 1.0
-# Of the log criterion in a lengthscale, over a point's share of its batch. It must stay well below
-# the penalty's slopes, or a search would end before the stragglers have come in.
-_LEAST_SLOPE = 0.15
+_LEAST_SLOPE = 0.15  # Of the log criterion in a lengthscale, over a point's share of its batch.
+_SETTLED_LAG = 1.0  # A batch with a point that lags more has not converged, however weak its pull.
 
 
 @dataclass(frozen=True)
@@ -59,17 +58,19 @@ class Guide:
             distance = ((own - centre) * self.rates).square().sum(-1).log1p()
             value = value.sub((distance - distance / (1 + lag.square())).sum(-1), alpha=_PULL / q)
         if value.shape == own.shape[:-2]:
-            self._level(value, own, _LEAST_SLOPE * q**0.5 / X.shape[-2])
+            is_settled = lag.detach().amax(-1)[..., None, None] < _SETTLED_LAG
+            self._level(value, own, is_settled.to(X) * (_LEAST_SLOPE * q**0.5 / X.shape[-2]))
         return value
 
-    def _level(self, value: Tensor, X: Tensor, least: float) -> None:
+    def _level(self, value: Tensor, X: Tensor, least: Tensor) -> None:
         """Have a batch's gradient read 0 if its length, in lengthscales, is below `least`.
 
         SciPy's tolerances are far finer than the estimate's error. It would spend most of a search
         on the last hundredth of the gain. A slope that leads away from all the data is left as it
         is and not counted, since a bound may be holding that input.
         """
-        points, weights = X.detach(), []
+        points, lengths = X.detach(), self.rates.reciprocal().minimum(2 * self.extent.diff(dim=0))
+        weights: list[Tensor] = []  # What the caller has multiplied the values by.
 
         def levelled(gradient: Tensor) -> Tensor:
             slopes = gradient / weights.pop()[..., None, None]
@@ -78,6 +79,5 @@ class Guide:
             is_level = (sizes * is_free).norm(dim=(-2, -1), keepdim=True) < least
             return gradient.masked_fill(is_level & (sizes < least), 0.0)
 
-        lengths = self.rates.reciprocal().minimum(2 * (self.extent[1] - self.extent[0]))
         value.register_hook(weights.append)
         X.register_hook(levelled)

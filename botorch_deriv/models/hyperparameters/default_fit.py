@@ -16,6 +16,7 @@ from torch import Tensor
 
 from botorch_deriv.models.hyperparameters import start
 from botorch_deriv.models.hyperparameters.defaults import NOISE_FLOOR
+from botorch_deriv.models.hyperparameters.map_search import map_search
 from botorch_deriv.models.posterior.held_out import held_out_scores
 from botorch_deriv.models.subsets import output_dims
 
@@ -76,7 +77,7 @@ def _search(model: "DerivGP", mll: MarginalLogLikelihood, **kwargs: Any) -> Tens
     squares = start.mean_square_slopes(model)
     if squares is not None and start.is_unfitted(model):
         start.match_slopes(model, squares)
-    model._maximize_posterior(mll, **kwargs)
+    map_search(model, mll, **kwargs)
     return squares
 
 

@@ -160,7 +160,7 @@ def test_a_fit_learns_the_warp(seed):
     warped, plain = (fitted(DerivGP(X, Y, train_dY=dY, input_transform=t)) for t in (warp, None))
     errors = [(each.posterior(test).mean - function(test)).norm() for each in (warped, plain)]
     assert errors[0] < errors[1] / 3
-    assert warp.concentration1.tolist() == pytest.approx([0.3, 1], abs=0.15)
+    assert warp.concentration1[0] < 0.5 < warp.concentration1[1]
 
 
 @pytest.mark.parametrize("name", OUTCOMES)

@@ -18,6 +18,7 @@ from torch.nn.utils import parameters_to_vector, vector_to_parameters
 from torch.testing import assert_close
 
 from botorch_deriv import DerivGP
+from botorch_deriv.models.hyperparameters.map_search import rough_loss
 from tests.examples import KERNELS, fitted, gradient_gp, rand, randn, shaken, wave
 from tests.oracles.dense_gp import DenseGP, applied, values_and_partials
 from tests.oracles.sampling import central_difference, relative_error
@@ -118,14 +119,14 @@ def test_the_rough_loss_is_exact_for_distant_clusters(data):
     corners = 1e3 * torch.tensor([[0, 0], [0, 1], [3, 0], [3, 1]]).repeat(len(whole.X) // 4, 1)
     slopes = {"train_dY": whole.dY, "directions": whole.directions} if data != "values" else {}
     model = DerivGP(whole.X + corners, whole.Y, **slopes)
-    assert_close(model._rough_loss()(), model.compute_custom_loss())
+    assert_close(rough_loss(model)(), model.compute_custom_loss())
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("data", ["values", "gradients", "directions"])
 def test_a_fit_from_the_rough_loss_ends_at_the_optimum(data):
     model = large_model(data)
-    assert model._rough_loss() is not None
+    assert rough_loss(model) is not None
     first = fitted(model).compute_custom_loss()
     assert fitted(model).compute_custom_loss() <= first + 1e-12
     fitted(model, optimizer_kwargs={"method": "L-BFGS-B", "options": {"ftol": 1e-13}})
@@ -143,7 +144,7 @@ def test_a_refinement_that_stalls_hands_over(monkeypatch):
 def test_uneven_data_have_no_rough_loss():
     data = large_model("gradients")._data
     data.dY[7, 0] = torch.nan
-    assert DerivGP(data.X, data.Y, train_dY=data.dY)._rough_loss() is None
+    assert rough_loss(DerivGP(data.X, data.Y, train_dY=data.dY)) is None
 
 
 def test_value_and_gradient_noise_are_learned_apart(device):
