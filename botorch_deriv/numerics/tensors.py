@@ -9,7 +9,7 @@ from torch import Tensor
 
 T = TypeVar("T")
 
-# The first call imports SymPy, which takes longer than a fit. Every GPyTorch model makes one, so it
+# The first call imports SymPy, which takes as long as a fit. Every GPyTorch model makes one, so it
 # is made here, with the other imports.
 torch.broadcast_shapes((), ())
 

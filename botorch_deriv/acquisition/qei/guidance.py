@@ -20,23 +20,21 @@ class Guide:
     Attributes:
         rates: The d inverse lengthscales.
         extent: The `2 x d` box around the model's data, which the search's bounds likely hold.
+            None if the lengthscales are only guessed, and so cannot say that a slope is small.
     """
 
     rates: Tensor
-    extent: Tensor
+    extent: Tensor | None
 
     @staticmethod
     @torch.no_grad()
     def of(data: Tensor, lengths: Tensor | None, like: Tensor) -> "Guide":
         """Where the model has no lengthscales, its data's spread stands in."""
-        d = like.shape[-1]
-        if data.shape[-1] != d or len(data) < 2:
-            extent, spread = like.new_full((2, d), torch.inf), like.new_ones(d)
-            extent[0].neg_()
-        else:
-            extent, spread = torch.stack(data.to(like).aminmax(dim=0)), data.to(like).std(0)
-        rates = (spread if lengths is None else lengths).reciprocal().nan_to_num(0.0, 0.0)
-        return Guide(rates, extent)
+        has_data, data = data.shape[-1] == like.shape[-1] and len(data) > 1, data.to(like)
+        extent = torch.stack(data.aminmax(dim=0)) if has_data and lengths is not None else None
+        if lengths is None:
+            lengths = data.std(0) if has_data else like.new_ones(())
+        return Guide(lengths.reciprocal().nan_to_num(0.0, 0.0), extent)
 
     def guided(self, value: Tensor, own: Tensor, X: Tensor, singles: Tensor) -> Tensor:
         """The value less the mean of `w log(1 + r²)`, where w rises from 0 to 1 as a point lags.
@@ -57,7 +55,7 @@ class Guide:
             centre = singles.softmax(-1).unsqueeze(-2) @ X
             distance = ((own - centre) * self.rates).square().sum(-1).log1p()
             value = value.sub((distance - distance / (1 + lag.square())).sum(-1), alpha=_PULL / q)
-        if value.shape == own.shape[:-2]:
+        if self.extent is not None and value.shape == own.shape[:-2]:
             is_settled = lag.detach().amax(-1)[..., None, None] < _SETTLED_LAG
             self._level(value, own, is_settled.to(X) * (_LEAST_SLOPE * q**0.5 / X.shape[-2]))
         return value
@@ -69,14 +67,15 @@ class Guide:
         on the last hundredth of the gain. A slope that leads away from all the data is left as it
         is and not counted, since a bound may be holding that input.
         """
-        points, lengths = X.detach(), self.rates.reciprocal().minimum(2 * self.extent.diff(dim=0))
+        assert self.extent is not None
+        points, (low, high) = X.detach(), self.extent
         weights: list[Tensor] = []  # What the caller has multiplied the values by.
 
         def levelled(gradient: Tensor) -> Tensor:
             slopes = gradient / weights.pop()[..., None, None]
-            is_free = torch.where(slopes > 0, points < self.extent[1], points > self.extent[0])
-            sizes = slopes.abs() * lengths
-            is_level = (sizes * is_free).norm(dim=(-2, -1), keepdim=True) < least
+            is_free = torch.where(slopes > 0, points < high, points > low)
+            sizes = (slopes.abs() / self.rates).where(slopes != 0, 0.0)
+            is_level = sizes.where(is_free, 0.0).norm(dim=(-2, -1), keepdim=True) < least
             return gradient.masked_fill(is_level & (sizes < least), 0.0)
 
         value.register_hook(weights.append)

@@ -120,6 +120,14 @@ def test_only_a_negligible_gradient_reads_zero_however_the_value_is_scaled(unit)
     assert with_gradients(qLogAnalyticEI(model, Y.max(), for_search=False), X)[1].all()
 
 
+def test_clustered_data_leave_a_distant_batch_its_gradient():
+    X = 0.5 + 1e-3 * rand(4, 2)
+    model = SingleTaskGP(X, X[:, :1])
+    model.covar_module.lengthscale = 0.3
+    batch = 0.5 + torch.tensor([[0.05, 0.02], [0.04, -0.03]]).double()
+    assert with_gradients(qLogAnalyticEI(model, X[:, 0].max()), batch)[1].all()
+
+
 def test_a_baseline_of_one_point_is_searched_on_the_cuda_path():
     model, data, Y = bump()
     X = data[Y.argmax()] + 0.1 * randn(4, 1, 4)
