@@ -1,6 +1,6 @@
 """Covariances between values and derivatives, read off stock GPyTorch kernels.
 
-`closed_form` turns a GPyTorch kernel into a `ClosedForm`, which differentiates it, and
+`closed_form` turns a GPyTorch kernel into a `CovarianceFunction`, which differentiates it, and
 `functionals.covariance` applies that to what was observed. A kernel that has no reader is
 differentiated by autograd. To give it a quicker form, subclass `Separable` in a new file, decorate
 its reader with `register`, and import the file here.
@@ -16,7 +16,7 @@ from botorch_deriv.kernels import (  # noqa: F401 (each registers its kernels)
     rbf,
     tensor_matern,
 )
-from botorch_deriv.kernels.base import ClosedForm, require_curvatures, require_derivatives
+from botorch_deriv.kernels.base import CovarianceFunction, require_curvatures, require_derivatives
 from botorch_deriv.kernels.registry import closed_form
 
-__all__ = ["ClosedForm", "closed_form", "require_curvatures", "require_derivatives"]
+__all__ = ["CovarianceFunction", "closed_form", "require_curvatures", "require_derivatives"]

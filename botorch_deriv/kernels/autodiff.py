@@ -12,7 +12,7 @@ from linear_operator import to_dense
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from botorch_deriv.kernels.base import ClosedForm, gradient
+from botorch_deriv.kernels.base import CovarianceFunction, gradient
 from botorch_deriv.kernels.sites import Sites
 from botorch_deriv.kernels.tables import assembled, constant_table
 from botorch_deriv.numerics.snapshot import Snapshot
@@ -24,7 +24,7 @@ _STEP_POWER = 1 / 3
 
 
 @dataclass(frozen=True)
-class Autodiff(ClosedForm):
+class Autodiff(CovarianceFunction):
     """`factor · module.forward` on the `active` inputs.
 
     It is differentiated only in inputs along which a derivative is taken. So categorical, task and

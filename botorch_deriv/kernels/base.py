@@ -12,7 +12,7 @@ from botorch_deriv.kernels.sites import Sites
 from botorch_deriv.numerics.tensors import broadcast_shape, map_tensors
 
 
-class ClosedForm(ABC):
+class CovarianceFunction(ABC):
     """A kernel `k(x, x')` that holds its hyperparameters as plain tensors, and has derivatives."""
 
     @property
@@ -30,7 +30,7 @@ class ClosedForm(ABC):
         """The covariances of the sites' values and derivatives, as laid out in `tables`."""
 
     @abstractmethod
-    def scaled(self, factor: Tensor) -> "ClosedForm":
+    def scaled(self, factor: Tensor) -> "CovarianceFunction":
         """`factor * k`, for a `... x 1 x 1 x 1` factor."""
 
     def between(self, left: Tensor, right: Tensor) -> Tensor:
@@ -94,7 +94,7 @@ def gradient(values: Tensor, points: Tensor, create_graph: bool) -> Tensor:
     )[0]
 
 
-def require_derivatives(kernel: ClosedForm) -> None:
+def require_derivatives(kernel: CovarianceFunction) -> None:
     """Refuse a kernel whose sample paths have no gradient."""
     if kernel.smoothness < 1:
         raise UnsupportedError(
@@ -103,7 +103,7 @@ def require_derivatives(kernel: ClosedForm) -> None:
         )
 
 
-def require_curvatures(kernel: ClosedForm) -> None:
+def require_curvatures(kernel: CovarianceFunction) -> None:
     """Refuse a kernel whose sample paths have no Hessian."""
     if kernel.smoothness < 2:
         raise UnsupportedError(

@@ -9,7 +9,7 @@ from gpytorch.kernels import AdditiveKernel, ProductKernel, ScaleKernel
 from torch import Tensor
 
 from botorch_deriv.kernels import tables
-from botorch_deriv.kernels.base import ClosedForm
+from botorch_deriv.kernels.base import CovarianceFunction
 from botorch_deriv.kernels.jet import Jet
 from botorch_deriv.kernels.registry import Inputs, read, register
 from botorch_deriv.kernels.sites import Sites
@@ -18,9 +18,9 @@ from botorch_deriv.numerics.tensors import broadcast_shape
 
 
 @dataclass(frozen=True)
-class _Pair(ClosedForm):
-    first: ClosedForm
-    second: ClosedForm
+class _Pair(CovarianceFunction):
+    first: CovarianceFunction
+    second: CovarianceFunction
 
     @property
     def smoothness(self) -> float:
@@ -122,28 +122,28 @@ class StationaryProduct(Product, _StationaryPair):
         return self.first.variance * self.second.variance
 
 
-def added(first: ClosedForm, second: ClosedForm) -> Sum:
+def added(first: CovarianceFunction, second: CovarianceFunction) -> Sum:
     """The sum, which is stationary if its terms are."""
     return (StationarySum if _are_stationary(first, second) else Sum)(first, second)
 
 
-def multiplied(first: ClosedForm, second: ClosedForm) -> Product:
+def multiplied(first: CovarianceFunction, second: CovarianceFunction) -> Product:
     """The product, which is stationary if its factors are."""
     return (StationaryProduct if _are_stationary(first, second) else Product)(first, second)
 
 
-def _are_stationary(*kernels: ClosedForm) -> bool:
+def _are_stationary(*kernels: CovarianceFunction) -> bool:
     return all(isinstance(kernel, StationaryKernel) for kernel in kernels)
 
 
 @register(ScaleKernel)
-def _read_scale(kernel: ScaleKernel, inputs: Inputs) -> ClosedForm:
+def _read_scale(kernel: ScaleKernel, inputs: Inputs) -> CovarianceFunction:
     # A ScaleKernel adopts its base's active_dims and bypasses them, so they apply only once.
     return read(kernel.base_kernel, inputs).scaled(kernel.outputscale[..., None, None, None])
 
 
 @register(AdditiveKernel)
 @register(ProductKernel)
-def _read_pairs(kernel: AdditiveKernel | ProductKernel, inputs: Inputs) -> ClosedForm:
+def _read_pairs(kernel: AdditiveKernel | ProductKernel, inputs: Inputs) -> CovarianceFunction:
     parts = [read(part, inputs.seen_by(part)) for part in kernel.kernels]
     return reduce(added if type(kernel) is AdditiveKernel else multiplied, parts)

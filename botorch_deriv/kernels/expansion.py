@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from botorch_deriv.kernels.base import ClosedForm
+from botorch_deriv.kernels.base import CovarianceFunction
 from botorch_deriv.kernels.functionals import Functionals
 from botorch_deriv.numerics.tensors import join
 
@@ -23,7 +23,7 @@ class Expansion:
         trend: `... x d`, or None for zeros.
     """
 
-    kernel: ClosedForm
+    kernel: CovarianceFunction
     centres: Tensor
     weights: Tensor
     slopes: Tensor | None
@@ -31,7 +31,7 @@ class Expansion:
 
     @staticmethod
     def of(
-        kernel: ClosedForm, trend: Tensor | None, *terms: tuple[Functionals, Tensor]
+        kernel: CovarianceFunction, trend: Tensor | None, *terms: tuple[Functionals, Tensor]
     ) -> "Expansion":
         """`trend · x + Σ cov(f(x), functionals) · coefficients`, for `... x F x N` coefficients."""
         centres, weights, slopes = [], [], []

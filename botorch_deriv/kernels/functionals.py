@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from botorch_deriv.kernels.base import ClosedForm
+from botorch_deriv.kernels.base import CovarianceFunction
 from botorch_deriv.kernels.sites import Sites
 from botorch_deriv.kernels.stationary import StationaryKernel, lags
 from botorch_deriv.numerics.chunks import map_slices
@@ -71,7 +71,7 @@ class Functionals:
         return self.apply(lambda X: value.expand(*value.shape[:-1], X.shape[-2]), partials, power=2)
 
 
-def covariance(kernel: ClosedForm, left: Functionals, right: Functionals) -> Tensor:
+def covariance(kernel: CovarianceFunction, left: Functionals, right: Functionals) -> Tensor:
     """The `... x N_left x N_right` prior covariance."""
     blocks = [join([_block(kernel, a, b) for b in right.groups], -1) for a in left.groups]
     return right.select(left.select(join(blocks, -2), -2))
@@ -101,7 +101,7 @@ def _curvature_block(kernel: StationaryKernel, x: Tensor, sites: Sites) -> Tenso
     return join([jet.gradient, jet.value, curvature], -3, event_dims=3).flatten(-2)
 
 
-def point_cost(kernel: ClosedForm, num_derivatives: int, *right: Sites) -> int:
+def point_cost(kernel: CovarianceFunction, num_derivatives: int, *right: Sites) -> int:
     """Roughly how many tensor elements one point's covariances with `right` need at once."""
 
     def against(sites: Sites) -> int:
@@ -111,7 +111,7 @@ def point_cost(kernel: ClosedForm, num_derivatives: int, *right: Sites) -> int:
     return sum(map(against, right))
 
 
-def _block(kernel: ClosedForm, left: Sites, right: Sites) -> Tensor:
+def _block(kernel: CovarianceFunction, left: Sites, right: Sites) -> Tensor:
     batch = broadcast_shape(kernel.batch_shape, left.batch_shape, right.batch_shape)
     n, cost = left.X.shape[-2], batch.numel() * point_cost(kernel, left.num_derivatives, right)
     parts = map_slices(lambda part: kernel.table(left.points(part), right), n, cost, left.X)

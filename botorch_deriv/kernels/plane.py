@@ -4,14 +4,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from botorch_deriv.kernels.base import ClosedForm
+from botorch_deriv.kernels.base import CovarianceFunction
 from botorch_deriv.kernels.composite import Sum
 from botorch_deriv.kernels.functionals import Functionals
 from botorch_deriv.kernels.polynomial import Polynomial
 from botorch_deriv.numerics.tensors import join
 
 
-def without_plane(kernel: ClosedForm) -> tuple[ClosedForm, Tensor | None]:
+def without_plane(kernel: CovarianceFunction) -> tuple[CovarianceFunction, Tensor | None]:
     """The kernel less a linear last term, and that plane's `... x (1 + d)` variances, if any."""
     if (
         isinstance(kernel, Sum)

@@ -6,7 +6,7 @@ import torch
 from gpytorch.kernels import LinearKernel, PolynomialKernel
 from torch import Tensor
 
-from botorch_deriv.kernels.base import ClosedForm
+from botorch_deriv.kernels.base import CovarianceFunction
 from botorch_deriv.kernels.registry import Inputs, register, unit_amplitude
 from botorch_deriv.kernels.sites import Sites
 from botorch_deriv.kernels.tables import assembled, constant_table
@@ -15,7 +15,7 @@ from botorch_deriv.numerics.tensors import broadcast_shape
 
 
 @dataclass(frozen=True)
-class Polynomial(ClosedForm):
+class Polynomial(CovarianceFunction):
     """`amplitude · s^power`, where `s = offset + Σ_i weights_i x_i x'_i`.
 
     Attributes:

@@ -9,7 +9,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from botorch_deriv.kernels.autodiff import Autodiff
-from botorch_deriv.kernels.base import ClosedForm
+from botorch_deriv.kernels.base import CovarianceFunction
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ def unit_amplitude(parameter: Tensor) -> Tensor:
     return parameter.new_ones(*parameter.shape[:-2], 1, 1, 1)
 
 
-Reader = Callable[[Any, Inputs], ClosedForm]
+Reader = Callable[[Any, Inputs], CovarianceFunction]
 _Reader = TypeVar("_Reader", bound=Reader)
 _READERS: dict[type, Reader] = {}
 
@@ -65,14 +65,14 @@ def register(kernel_class: type) -> Callable[[_Reader], _Reader]:
     return decorate
 
 
-def read(kernel: Kernel, inputs: Inputs) -> ClosedForm:
+def read(kernel: Kernel, inputs: Inputs) -> CovarianceFunction:
     """The closed form of `kernel.forward` on `inputs`, differentiable in the hyperparameters."""
     if type(kernel) not in _READERS:
         return Autodiff.of(kernel, inputs.active)
     return _READERS[type(kernel)](kernel, inputs)
 
 
-def closed_form(kernel: Kernel, d: int) -> ClosedForm:
-    """The closed form of a GPyTorch kernel on `d` inputs."""
+def closed_form(kernel: Kernel, d: int) -> CovarianceFunction:
+    """A GPyTorch kernel on `d` inputs, in closed form as far as its parts have one."""
     inputs = Inputs(d, range(d))
     return read(kernel, inputs.seen_by(kernel) if isinstance(kernel, Kernel) else inputs)

@@ -10,7 +10,7 @@ from botorch.exceptions import UnsupportedError
 from torch import Tensor
 from torch.distributions import Gamma
 
-from botorch_deriv.kernels.base import ClosedForm, require_derivatives
+from botorch_deriv.kernels.base import CovarianceFunction, require_derivatives
 from botorch_deriv.kernels.jet import Jet
 from botorch_deriv.kernels.sites import Sites
 from botorch_deriv.kernels.tables import assembled, constant_table
@@ -18,7 +18,7 @@ from botorch_deriv.numerics.distances import decay
 from botorch_deriv.numerics.tensors import map_tensors
 
 
-class StationaryKernel(ClosedForm):
+class StationaryKernel(CovarianceFunction):
     """A kernel `k(τ)` of the lag `τ = x − x'` alone.
 
     Lags are `... x d x n x m`: with the short axis outside, tensor operations run along the
@@ -203,7 +203,7 @@ def gamma_draws(shape: Tensor) -> Tensor:
     return Gamma(shape, torch.ones_like(shape), validate_args=False).sample()
 
 
-def stationary(kernel: ClosedForm, method: str, remedy: str) -> StationaryKernel:
+def stationary(kernel: CovarianceFunction, method: str, remedy: str) -> StationaryKernel:
     """The kernel itself, for a method that takes no other kind."""
     if not isinstance(kernel, StationaryKernel):
         raise UnsupportedError(

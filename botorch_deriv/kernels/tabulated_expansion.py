@@ -5,7 +5,7 @@ from itertools import islice
 import torch
 from torch import Tensor
 
-from botorch_deriv.kernels.base import ClosedForm
+from botorch_deriv.kernels.base import CovarianceFunction
 from botorch_deriv.kernels.expansion import Expansion
 from botorch_deriv.kernels.radial import Radial
 from botorch_deriv.kernels.rbf import SquaredExponential
@@ -31,7 +31,7 @@ def tabulated(expansion: Expansion) -> Smooth:
     return transposed
 
 
-def point_cost(kernel: ClosedForm, centres: int, d: int, has_slopes: bool) -> int:
+def point_cost(kernel: CovarianceFunction, centres: int, d: int, has_slopes: bool) -> int:
     """Roughly how many tensor elements `tabulated` needs for each point."""
     if not isinstance(kernel, Radial):
         return 2 * kernel.pair_cost(d, 1 + has_slopes) * centres + 3 * d * d

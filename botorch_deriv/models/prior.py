@@ -7,7 +7,7 @@ from gpytorch.kernels import Kernel
 from gpytorch.means import ConstantMean, LinearMean, Mean, ZeroMean
 from torch import Tensor
 
-from botorch_deriv.kernels import ClosedForm, closed_form
+from botorch_deriv.kernels import CovarianceFunction, closed_form
 from botorch_deriv.kernels.functionals import Functionals
 from botorch_deriv.numerics.tensors import map_tensors
 
@@ -22,7 +22,7 @@ class Prior:
         ordinary: Whether a further constant, with a flat prior, is integrated out.
     """
 
-    kernel: ClosedForm
+    kernel: CovarianceFunction
     constant: Tensor
     slope: Tensor | None
     ordinary: bool

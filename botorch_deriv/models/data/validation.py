@@ -4,7 +4,7 @@ import torch
 from botorch.exceptions import UnsupportedError
 from torch import Tensor
 
-from botorch_deriv.kernels import ClosedForm
+from botorch_deriv.kernels import CovarianceFunction
 from botorch_deriv.kernels.functionals import Functionals, Sites, covariance
 from botorch_deriv.kernels.stationary import StationaryKernel
 from botorch_deriv.models.data.observations import Observations, given_anywhere
@@ -144,7 +144,7 @@ def check_transformable(units: Units, data: Observations) -> None:
 
 
 @torch.no_grad()
-def check_kernel(kernel: ClosedForm, data: Observations) -> None:
+def check_kernel(kernel: CovarianceFunction, data: Observations) -> None:
     """Refuse a kernel that lacks an observed derivative. The data are in the model's units."""
     if isinstance(kernel, StationaryKernel) and kernel.smoothness >= 1:
         return

@@ -13,7 +13,7 @@ import torch
 from gpytorch.kernels import Kernel, LinearKernel, MaternKernel, RBFKernel
 from torch import Tensor
 
-from botorch_deriv.kernels import ClosedForm
+from botorch_deriv.kernels import CovarianceFunction
 from botorch_deriv.kernels.composite import added
 from botorch_deriv.kernels.main_effects import MainEffects
 from botorch_deriv.kernels.matern import Matern
@@ -183,7 +183,9 @@ class Evidence:
     def _floors(self) -> Array:
         return np.array([prior.floor for prior, size in self.parts.values() for _ in range(size)])
 
-    def _kernel(self, term: type[Kernel], scale: Tensor, lengths: Tensor | None) -> ClosedForm:
+    def _kernel(
+        self, term: type[Kernel], scale: Tensor, lengths: Tensor | None
+    ) -> CovarianceFunction:
         amplitude = scale.view(*scale.shape, 1, 1)
         if lengths is None:
             return Polynomial(self._ones, self._ones[:1], 1, amplitude)

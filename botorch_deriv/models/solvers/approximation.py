@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from botorch_deriv.kernels import ClosedForm
+from botorch_deriv.kernels import CovarianceFunction
 from botorch_deriv.kernels.functionals import Functionals
 from botorch_deriv.models.data.observations import Observations
 from botorch_deriv.models.data.validation import MAX_ROWS, check_size
@@ -35,7 +35,7 @@ class Approximation:
         """Whether so many rows are solved exactly, whatever they observe."""
         return num_rows <= (self.num_inducing if self.solver == "approximate" else MAX_ROWS)
 
-    def applies(self, kernel: ClosedForm, observed: Functionals, noise: Tensor) -> bool:
+    def applies(self, kernel: CovarianceFunction, observed: Functionals, noise: Tensor) -> bool:
         """Whether these observations are approximated. It refuses those that no solver can take."""
         if self.is_surely_exact(len(observed)):
             return False

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from botorch_deriv.kernels import ClosedForm
+from botorch_deriv.kernels import CovarianceFunction
 from botorch_deriv.kernels.functionals import Functionals
 from botorch_deriv.numerics.linalg import inner
 from botorch_deriv.numerics.tensors import join
@@ -38,13 +38,13 @@ class Solver(ABC):
     noise: Tensor
 
     @staticmethod
-    def size(kernel: ClosedForm, observed: Functionals, noise: Tensor) -> float:
+    def size(kernel: CovarianceFunction, observed: Functionals, noise: Tensor) -> float:
         """How many rows it would factorise densely, or infinity if it does not apply."""
         return math.inf
 
     @staticmethod
     def log_density(
-        kernel: ClosedForm,
+        kernel: CovarianceFunction,
         observed: Functionals,
         noise: Tensor,
         residual: Tensor,
@@ -60,7 +60,7 @@ class Solver(ABC):
         raise NotImplementedError
 
     @staticmethod
-    def of(kernel: ClosedForm, observed: Functionals, noise: Tensor) -> "Solver":
+    def of(kernel: CovarianceFunction, observed: Functionals, noise: Tensor) -> "Solver":
         """Factorise K, for `... x N` noise variances."""
         raise NotImplementedError
 
@@ -77,7 +77,7 @@ class Solver(ABC):
         """`log det K`, with the batch shape."""
 
     def predictor(
-        self, kernel: ClosedForm, observed: Functionals, whitened: Tensor
+        self, kernel: CovarianceFunction, observed: Functionals, whitened: Tensor
     ) -> Predictor | None:
         """Its own `Predictor`, if it has one, for a `1 x N` whitened residual and no batch."""
         return None

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 from torch.nn.functional import pad
 
-from botorch_deriv.kernels import ClosedForm
+from botorch_deriv.kernels import CovarianceFunction
 from botorch_deriv.kernels.functionals import Functionals, covariance
 from botorch_deriv.models.solvers.base import Solver
 from botorch_deriv.models.solvers.radial_density import radial_log_density
@@ -24,12 +24,12 @@ class DenseSolver(Solver):
     noise: Tensor
 
     @staticmethod
-    def size(kernel: ClosedForm, observed: Functionals, noise: Tensor) -> float:
+    def size(kernel: CovarianceFunction, observed: Functionals, noise: Tensor) -> float:
         return len(observed)
 
     @staticmethod
     def log_density(
-        kernel: ClosedForm,
+        kernel: CovarianceFunction,
         observed: Functionals,
         noise: Tensor,
         residual: Tensor,
@@ -42,7 +42,10 @@ class DenseSolver(Solver):
 
     @staticmethod
     def of(
-        kernel: ClosedForm, observed: Functionals, noise: Tensor, explained: Tensor | None = None
+        kernel: CovarianceFunction,
+        observed: Functionals,
+        noise: Tensor,
+        explained: Tensor | None = None,
     ) -> "DenseSolver":
         """Factorise K, less any part of it that earlier observations have `explained`."""
         gram = covariance(kernel, observed, observed)

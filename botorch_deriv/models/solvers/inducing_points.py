@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from botorch_deriv.kernels import ClosedForm
+from botorch_deriv.kernels import CovarianceFunction
 from botorch_deriv.kernels.functionals import Functionals, Sites, covariance
 from botorch_deriv.models.data.observations import VAST_NOISE, Observations, Rows
 from botorch_deriv.models.prior import Prior
@@ -102,7 +102,7 @@ def inducing_variables(
     return basis.functionals, basis.solver
 
 
-def _prior_variances(kernel: ClosedForm, sites: Sites) -> Tensor:
+def _prior_variances(kernel: CovarianceFunction, sites: Sites) -> Tensor:
     """Of the sites' rows, with each point as a member of one batch."""
     batch, directions = broadcast_shape(kernel.batch_shape, sites.batch_shape), sites.directions
     X = sites.X.expand(*batch, -1, -1).movedim(-2, 0).unsqueeze(-2)

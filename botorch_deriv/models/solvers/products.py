@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from botorch_deriv.kernels import ClosedForm
+from botorch_deriv.kernels import CovarianceFunction
 from botorch_deriv.kernels.expansion import Expansion
 from botorch_deriv.kernels.functionals import Functionals, covariance
 from botorch_deriv.kernels.radial import Radial
@@ -11,7 +11,7 @@ from botorch_deriv.numerics.tensors import join
 
 
 def covariance_product(
-    kernel: ClosedForm, centres: Functionals, weights: Tensor, at: Functionals
+    kernel: CovarianceFunction, centres: Functionals, weights: Tensor, at: Functionals
 ) -> Tensor:
     """`weights @ covariance(kernel, centres, at)` as `... x N`, for `... x 1 x M` weights."""
     if not (isinstance(kernel, Radial) and kernel.smoothness >= 1):

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from botorch_deriv.kernels import ClosedForm
+from botorch_deriv.kernels import CovarianceFunction
 from botorch_deriv.kernels.functionals import Functionals
 from botorch_deriv.kernels.matern import Matern
 from botorch_deriv.kernels.plane import plane_features, without_plane
@@ -48,7 +48,7 @@ class RadialDensity(NamedTuple):
 
     @staticmethod
     def of(
-        kernel: ClosedForm, observed: Functionals, noise: Tensor, residual: Tensor
+        kernel: CovarianceFunction, observed: Functionals, noise: Tensor, residual: Tensor
     ) -> "RadialDensity | None":
         """None for other data, for other kernels, and for outputs that share a factor."""
         (radial, plane), (first, *others) = without_plane(kernel), observed.groups
@@ -115,7 +115,7 @@ class RadialDensity(NamedTuple):
 
 
 def radial_log_density(
-    kernel: ClosedForm, observed: Functionals, noise: Tensor, residual: Tensor
+    kernel: CovarianceFunction, observed: Functionals, noise: Tensor, residual: Tensor
 ) -> Tensor | None:
     """`Solver.log_density` with no trend, if it is a `RadialDensity` whose gradient is needed."""
     if (density := RadialDensity.of(kernel, observed, noise, residual)) is None:

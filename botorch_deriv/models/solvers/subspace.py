@@ -20,7 +20,7 @@ import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
 
-from botorch_deriv.kernels import ClosedForm
+from botorch_deriv.kernels import CovarianceFunction
 from botorch_deriv.kernels.expansion import Expansion
 from botorch_deriv.kernels.functionals import Functionals
 from botorch_deriv.kernels.radial import Radial
@@ -75,7 +75,7 @@ class SubspaceSolver(Solver):
     noise: Tensor
 
     @staticmethod
-    def size(kernel: ClosedForm, observed: Functionals, noise: Tensor) -> float:
+    def size(kernel: CovarianceFunction, observed: Functionals, noise: Tensor) -> float:
         first, points = observed.groups[0], sum(sites.X.shape[-2] for sites in observed.groups)
         rows = points + first.X.shape[-2] * max(1, points - 1)
         is_whole = observed.rows is None and first.directions is None and first.num_derivatives
@@ -89,12 +89,12 @@ class SubspaceSolver(Solver):
         return rows if is_separable.all() and precision.all() else math.inf
 
     @staticmethod
-    def of(kernel: ClosedForm, observed: Functionals, noise: Tensor) -> "SubspaceSolver":
+    def of(kernel: CovarianceFunction, observed: Functionals, noise: Tensor) -> "SubspaceSolver":
         return _factorized(kernel, observed, noise)[0]
 
     @staticmethod
     def log_density(
-        kernel: ClosedForm,
+        kernel: CovarianceFunction,
         observed: Functionals,
         noise: Tensor,
         residual: Tensor,
@@ -132,7 +132,7 @@ class SubspaceSolver(Solver):
         return 2 * pivots.log().sum(-1) + self.variances.log().sum((-2, -1))
 
     def predictor(
-        self, kernel: ClosedForm, observed: Functionals, whitened: Tensor
+        self, kernel: CovarianceFunction, observed: Functionals, whitened: Tensor
     ) -> SubspacePredictor:
         assert isinstance(kernel, Radial)
         rate, X = kernel.rate.flatten(), torch.cat([sites.X for sites in observed.groups])
@@ -224,7 +224,7 @@ class SubspaceSolver(Solver):
 
 
 def _factorized(
-    kernel: ClosedForm, observed: Functionals, noise: Tensor
+    kernel: CovarianceFunction, observed: Functionals, noise: Tensor
 ) -> tuple[SubspaceSolver, _Terms]:
     assert isinstance(kernel, Radial)
     (n, d), precision = observed.groups[0].X.shape[-2:], _precision(kernel)
@@ -322,7 +322,7 @@ def _pair_products(vectors: Tensor) -> tuple[Tensor, Tensor]:
     return vectors.index_select(-2, a).mul_(vectors.index_select(-2, b)), places
 
 
-def _quadratic_form(kernel: ClosedForm, observed: Functionals, weights: Tensor) -> Tensor:
+def _quadratic_form(kernel: CovarianceFunction, observed: Functionals, weights: Tensor) -> Tensor:
     """The sum of `w K wᵀ` over the rows w, without the noise, in O(n²d)."""
     mean = Expansion.of(kernel, None, (observed, weights))
     points = mean.centres.unsqueeze(-3).expand(*weights.shape[:-1], -1, -1)
@@ -331,7 +331,7 @@ def _quadratic_form(kernel: ClosedForm, observed: Functionals, weights: Tensor) 
     return (mean.weights * values + (mean.slopes.mT * gradients).sum(-1)).sum((-2, -1))
 
 
-def _precision(kernel: ClosedForm) -> Tensor:
+def _precision(kernel: CovarianceFunction) -> Tensor:
     """The diagonal of Λ, as `... x 1 x d`."""
     assert isinstance(kernel, Radial)
     return kernel.rate.squeeze(-1).mT.square()
