@@ -9,6 +9,7 @@ from botorch_deriv.kernels.base import CovarianceFunction
 from botorch_deriv.kernels.expansion import Expansion
 from botorch_deriv.kernels.radial import Radial
 from botorch_deriv.kernels.rbf import SquaredExponential
+from botorch_deriv.kernels.stationary import StationaryKernel
 from botorch_deriv.numerics.distances import decay
 from botorch_deriv.numerics.optimizers.newton import Smooth
 
@@ -33,8 +34,10 @@ def tabulated(expansion: Expansion) -> Smooth:
 
 def point_cost(kernel: CovarianceFunction, centres: int, d: int, has_slopes: bool) -> int:
     """Roughly how many tensor elements `tabulated` needs for each point."""
+    if not isinstance(kernel, StationaryKernel):
+        return kernel.pair_cost(d, (1 + d) * (1 + has_slopes)) * centres + 3 * d * d
     if not isinstance(kernel, Radial):
-        return 2 * kernel.pair_cost(d, 1 + has_slopes) * centres + 3 * d * d
+        return 8 * d * centres + 3 * d * d
     tables = 3 if isinstance(kernel, SquaredExponential) else 10
     return (tables + 3 * d * has_slopes) * centres + 3 * d * d
 
