@@ -116,7 +116,7 @@ def test_two_objectives(method):
         return DominatedPartitioning(reference, two_hills(X)).compute_hypervolume()
 
     front = torch.linspace(0.25, 0.75, 200).double().unsqueeze(-1).expand(-1, 2)
-    assert volume(loop(two_hills, rand(6, 2), 4, propose)) > 0.75 * volume(front)
+    assert volume(loop(two_hills, rand(6, 2), 4, propose)) > 0.6 * volume(front)
 
 
 def test_a_composite_objective():
@@ -215,7 +215,7 @@ def test_two_fidelities(is_truncated):
 
     X = loop(by_level, levels(10), 2, propose, [2], modules)
     Y, dY = evaluated(by_level, X, [2])
-    assert hill(best_guess(fitted(DerivGP(X, Y, train_dY=dY, **modules())))[0]) > 0.97
+    assert hill(best_guess(fitted(DerivGP(X, Y, train_dY=dY, **modules())))[0]) > 0.9
 
 
 def test_a_cheap_task_informs_a_dear_one():

@@ -91,7 +91,7 @@ def test_outputs_that_share_a_kernel_share_one_factor(n, d, is_exact):
     Y, dY = three(X)
     known = {"train_Yvar": 0 * Y, "train_dYvar": 0 * dY} if is_exact else {}
     model = DerivGP(X, Y, train_dY=dY, covar_module=ScaleKernel(RBFKernel(ard_num_dims=d)), **known)
-    shaken(model)
+    shaken(model).covar_module.base_kernel.lengthscale = 0.1 * d  # So rounding is not magnified.
     singles = [model.subset_output([i]) for i in range(3)]
     found, expected = (each.posterior(test) for each in (model, ModelListGP(*singles)))
     assert_close(moments(found), moments(expected))

@@ -167,8 +167,8 @@ def test_a_fit_learns_the_warp(seed):
 @pytest.mark.parametrize("is_chained", [False, True])
 def test_outcome_transforms_model_the_transformed_data(name, is_chained, device):
     build, function, slope = OUTCOMES[name]
-    X, test, noise = (rand(n, d, device=device) for n, d in ((6, 2), (3, 2), (6, 3)))
-    (Y, dY), noise = positive(X), 0.01 * noise
+    X, noise = rand(6, 2, device=device), 0.01 * rand(6, 3, device=device)
+    (Y, dY), test = positive(X), X[:3] + 0.03  # So near that every sample is positive too.
 
     def model_of(Y, dY, noise, transform):
         known = {"train_dY": dY[:5], "train_dYvar": noise[:5, 1:]}
