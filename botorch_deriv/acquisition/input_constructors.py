@@ -176,9 +176,7 @@ def _observed_partials(model: Model) -> list[int]:
     """The inputs whose derivatives have been observed, as they will be again."""
     if not isinstance(model, DerivGP):
         return []
-    data = model._data
-    touched = (data.explicit_directions() != 0) & data.observed()[:, 1:, None]
-    return touched.flatten(end_dim=-2).any(0).nonzero()[:, 0].tolist()
+    return model._data.differentiated().any(0).nonzero()[:, 0].tolist()
 
 
 # BoTorch's decorator would drop any outcome constraints without a word.

@@ -166,6 +166,6 @@ class Observations:
 def given_anywhere(table: Tensor, event_dims: int = 2) -> Tensor:
     """Which entries of a table are not NaN, in any member of its batch."""
     is_given = ~table.isnan()
-    return (
-        is_given.flatten(end_dim=-1 - event_dims).any(0) if table.dim() > event_dims else is_given
-    )
+    if table.dim() == event_dims:
+        return is_given
+    return is_given.flatten(end_dim=-1 - event_dims).any(0)
