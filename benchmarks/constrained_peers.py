@@ -17,7 +17,7 @@ from benchmarks.harness import fitted, unit_box
 from benchmarks.peers import RAW_SAMPLES, RESTARTS, first_points
 from benchmarks.problems.constrained import ConstrainedTask
 from botorch_deriv.numerics.draws import sobol
-from botorch_deriv.tuning.constraints.limits import TOLERANCE
+from botorch_deriv.tuning.problem.limits import TOLERANCE
 
 _LEVEL = 1e-6  # A descent ends once two feasible steps gain less than this share of the value.
 _BAND = 1e-2  # LogEI has no equalities, so they hold to this share of their standard deviation.

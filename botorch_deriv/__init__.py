@@ -32,10 +32,10 @@ from botorch_deriv.optim.local.batched import gen_candidates_batched
 from botorch_deriv.optim.recommend import recommend
 from botorch_deriv.optim.starts.initial_conditions import greedy_initial_conditions
 from botorch_deriv.optim.suggest import suggest, suggest_with_direction
-from botorch_deriv.tuning.minimize import minimize
-from botorch_deriv.tuning.optimizer import Optimizer
-from botorch_deriv.tuning.scipy_method import scipy_method
-from botorch_deriv.tuning.space.parameters import Categorical, Integer, Real
+from botorch_deriv.tuning.problem.parameters import Categorical, Integer, Real
+from botorch_deriv.tuning.run.minimize import minimize
+from botorch_deriv.tuning.run.optimizer import Optimizer
+from botorch_deriv.tuning.run.scipy_method import scipy_method
 
 __version__ = "0.1.0"  # pyproject.toml reads it from here.
 __all__ = [

@@ -6,7 +6,7 @@ from importlib import import_module
 import pytest
 
 from botorch_deriv import Optimizer
-from botorch_deriv.tuning.space.design import design_size
+from botorch_deriv.tuning.proposers.design import design_size
 
 POINTS = {
     "logistic": ("mnist", {"rate": 0.3, "decay": 0.01, "batch": 700, "epochs": 5}),

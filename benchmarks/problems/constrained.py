@@ -12,7 +12,7 @@ from scipy.optimize import NonlinearConstraint
 
 from benchmarks.problems.applied import designs
 from benchmarks.problems.applied.task import Task, by_autograd, by_complex_step
-from botorch_deriv.tuning.constraints.limits import TOLERANCE
+from botorch_deriv.tuning.problem.limits import TOLERANCE
 
 Formula = Callable[[np.ndarray], Sequence[np.ndarray]]
 

@@ -19,7 +19,7 @@ from botorch_deriv.acquisition.qei.noisy_ei import qLogAnalyticNoisyEI
 from botorch_deriv.integrations.ax_registry import register_with_ax
 from botorch_deriv.models.deriv_gp import DerivGP
 from botorch_deriv.numerics.checks import checked_device
-from botorch_deriv.tuning.space.design import design_size
+from botorch_deriv.tuning.proposers.design import design_size
 
 _SEARCH = {"num_restarts": 8, "raw_samples": 256}
 

@@ -17,11 +17,12 @@ from optuna.trial import FrozenTrial, TrialState
 from botorch_deriv.integrations.optuna_space import Axis, modelled_space
 from botorch_deriv.numerics.checks import checked_device
 from botorch_deriv.tuning.arrays import Array, as_array
-from botorch_deriv.tuning.constraints.expensive import ConstraintResults
-from botorch_deriv.tuning.constraints.limits import TOLERANCE, Limits
-from botorch_deriv.tuning.planner import Planner, Settings
-from botorch_deriv.tuning.record import Record
-from botorch_deriv.tuning.space.box import Space
+from botorch_deriv.tuning.data.record import Output, Record
+from botorch_deriv.tuning.problem.goal import Goal
+from botorch_deriv.tuning.problem.limits import TOLERANCE, Limits
+from botorch_deriv.tuning.problem.regions.region import Region
+from botorch_deriv.tuning.problem.space import Space
+from botorch_deriv.tuning.run.planner import Options, Planner
 
 _RESERVED, _ENQUEUED = "botorch_deriv:point", "fixed_params"  # Among a trial's system attributes.
 _SAME_PLACE = 1e-3  # In the unit cube.
@@ -79,7 +80,7 @@ class OptunaSampler(BaseSampler):
             )
         self._constraints_func = constraints_func
         seed = int(np.random.default_rng().integers(2**32)) if seed is None else seed
-        settings = Settings(acquisition, hyperparameters, noisy, seed, device)
+        settings = Options(acquisition, hyperparameters, noisy, seed, device)
         # A plain dict, since users pickle samplers and our private classes may move.
         self._settings: dict[str, Any] = asdict(settings) | {"device": checked_device(device)}
         self._fallback = independent_sampler or RandomSampler(seed % 2**32)
@@ -144,8 +145,8 @@ class OptunaSampler(BaseSampler):
         """A new planner told these trials. The study is the only state, as processes share it."""
         space = Space({name: axis.parameter for name, axis in axes.items()})
         finished = [trial for trial in trials if trial.state.is_finished()]
-        limits, constraints = _constraints(finished, len(axes))
-        planner = Planner(space, Settings(**self._settings), limits=limits)
+        limits, constraints = _constraints(finished)
+        planner = Planner(Region(space), Goal(limits), Options(**self._settings))
         X = space.points("x", _points(finished, axes))
         y, gradients = np.full(len(X), np.nan), np.full(X.shape, np.nan)
         for i, trial in enumerate(finished):
@@ -153,12 +154,11 @@ class OptunaSampler(BaseSampler):
             if trial.state == TrialState.COMPLETE and np.inf not in trial.constraints.values():
                 y[i], gradients[i] = sign * trial.values[0], sign * self._gradient(trial, axes)
         pruned = [i for i, trial in enumerate(finished) if trial.state == TrialState.PRUNED]
-        planner.diagnosis.has_warned = self._doubts_gradients
+        planner.schedule.probes.has_warned = self._doubts_gradients
         rows = zip(X, _with_worst(space, X, y, pruned), gradients, constraints, strict=True)
-        no_direction = np.full(space.num_axes, np.nan)
-        planner.tell([Record.of(x, v, g, no_direction, None, constraints=c) for x, v, g, c in rows])
+        planner.tell([Record.of(x, [Output(v[None], g), *c], None) for x, v, g, c in rows])
         planner.check_gradients()
-        self._doubts_gradients = planner.diagnosis.has_warned
+        self._doubts_gradients = planner.schedule.probes.has_warned
         planner.history.expect(_points([t for t in trials if not t.state.is_finished()], axes))
         return planner
 
@@ -206,13 +206,11 @@ def _points(trials: Sequence[FrozenTrial], axes: dict[str, Axis]) -> Array:
     return np.array(rows, dtype=np.float64).reshape(-1, len(axes))
 
 
-def _constraints(
-    trials: Sequence[FrozenTrial], d: int
-) -> tuple[list[Limits], list[ConstraintResults | None]]:
+def _constraints(trials: Sequence[FrozenTrial]) -> tuple[list[Limits], list[list[Output]]]:
     """Every constraint that any trial has set, as one vector, and each trial's values of it."""
     given = [trial.constraints for trial in trials]
     if not (keys := sorted({key for values in given for key in values})):
-        return [], [None] * len(trials)
+        return [], [[]] * len(trials)
     limits = Limits("constraints", np.full(len(keys), -np.inf), np.zeros(len(keys)))
     rows = as_array("constraints", [[values.get(key) for key in keys] for values in given])
     sizes = np.array([_typical_size(column) for column in rows.T])
@@ -221,7 +219,7 @@ def _constraints(
     rows = np.where((np.isnan(rows) & is_complete) | np.isneginf(rows), -1, rows / sizes)
     # Optuna has no tolerance. In these units, ours is a rounding error.
     rows *= TOLERANCE / np.finfo(float).eps
-    return [limits], [ConstraintResults.of([row], np.full((len(keys), d), np.nan)) for row in rows]
+    return [limits], [[Output(row)] for row in rows]
 
 
 def _typical_size(values: Array) -> float:

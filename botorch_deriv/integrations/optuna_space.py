@@ -14,7 +14,7 @@ from optuna.distributions import (
 )
 from optuna.trial import FrozenTrial, TrialState
 
-from botorch_deriv.tuning.space.parameters import Categorical, Integer, Parameter, Real
+from botorch_deriv.tuning.problem.parameters import Categorical, Integer, Parameter, Real
 
 _RECENT = 10  # These last trials show what the objective asks for now.
 _MOST_EDITS = 2  # A range that changes more often among them is computed, not edited.

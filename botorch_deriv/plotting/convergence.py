@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
 from botorch_deriv.tuning.arrays import Array, Mask, as_array
-from botorch_deriv.tuning.constraints.limits import TOLERANCE
+from botorch_deriv.tuning.problem.limits import TOLERANCE
 
 _MARKS: dict[str, Any] = {"s": 16, "linewidths": 0.8, "zorder": 3}
 _FAILURE_HEIGHT = 0.97  # As a share of the axes' height, since a failure has no value.

@@ -1,1 +1,1 @@
-"""Whole runs: the search space, ask and tell, the journal, and `minimize`."""
+"""Whole runs: a proposer optimises a goal, under a model of the outputs, within a region."""

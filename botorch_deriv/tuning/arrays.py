@@ -1,4 +1,4 @@
-"""Converting lists, arrays and tensors from the user to NumPy."""
+"""NumPy's types, and converting lists, arrays and tensors from the user to them."""
 
 from typing import Any
 
@@ -9,6 +9,7 @@ from scipy.sparse import issparse
 
 Array = NDArray[np.float64]
 Mask = NDArray[np.bool_]
+Indices = NDArray[np.intp]
 
 
 def as_array(name: str, value: Any) -> Array:
@@ -20,6 +21,11 @@ def as_array(name: str, value: Any) -> Array:
             f"{name} must be real numbers, in a list, an array or a tensor with rows of equal "
             f"length, but is {value!r:.80}."
         ) from error
+
+
+def count_among(x: Array, X: Array) -> int:
+    """How many rows of X are exactly x."""
+    return int((x == X).all(-1).sum())
 
 
 def _without_tensors(value: Any) -> Any:

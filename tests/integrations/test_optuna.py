@@ -10,8 +10,8 @@ from optuna.trial import TrialState, create_trial
 from scipy.spatial.distance import pdist
 
 from botorch_deriv import OptunaSampler, Real
-from botorch_deriv.tuning.planner import Planner
-from botorch_deriv.tuning.space.design import design
+from botorch_deriv.tuning.run.planner import Planner
+from botorch_deriv.tuning.search.legal import fresh_points
 
 optuna.logging.set_verbosity(optuna.logging.ERROR)
 
@@ -57,7 +57,8 @@ def test_both_directions_use_the_gradient_on_log_and_stepped_scales(histories):
     assert low.best_params == pytest.approx({"rate": 1e-4, "mix": 0.5}, rel=0.1)
     history = histories[-1]
     assert history.space.names == ("mix", "rate")
-    np.testing.assert_allclose(history.gradients[:, 0], 0.25 * (history.X[:, 0] - 6))
+    partials = [record.outputs[0].jacobian[0, 0] for record in history.records]
+    np.testing.assert_allclose(partials, 0.25 * (history.table.X[:, 0] - 6))
 
 
 def test_categoricals_are_modelled_and_conditional_parameters_fall_back(histories):
@@ -80,7 +81,7 @@ def told(monkeypatch):
 
     def ask(self, n):
         seen.append(self.history)
-        return design(self.space, self.history.taken, n, 0, False)
+        return fresh_points(self.history, n)
 
     monkeypatch.setattr(Planner, "ask", ask)
     return seen
@@ -115,9 +116,9 @@ def test_constraints_reach_the_history_and_optunas_best_trial(told, is_set_by_tr
     study.optimize(constrained, n_trials=8)
     study.ask(dict.fromkeys("xy", LINE["x"]))
     history = told[-1]
-    units = history.table().margins / (history.X * [1, -1] + [-0.5, 2])
+    units = history.table.margins / (history.table.X * [1, -1] + [-0.5, 2])
     np.testing.assert_allclose(units, np.abs(units[[0] * len(units)]))
-    assert history.best[1] == study.best_value > history.y.min()
+    assert history.table.y[history.table.ranking[0]] == study.best_value > history.table.y.min()
 
 
 @pytest.mark.parametrize(
@@ -148,7 +149,7 @@ def test_a_missing_parameter_is_not_the_choice_none(told):
         )
 
     study_of(hasty, 3)
-    assert len(told[-1]) == 1
+    assert len(told[-1].table) == 1
 
 
 def test_hyperbands_brackets_share_one_history(told):
@@ -162,7 +163,7 @@ def test_hyperbands_brackets_share_one_history(told):
     study = optuna.create_study(study_name="a", sampler=OptunaSampler(seed=0), pruner=pruner)
     study.optimize(stepwise, n_trials=16)
     assert len({pruner._get_bracket_id(study, trial) for trial in study.trials}) > 1
-    assert [len(history) for history in told] == list(range(1, 16))
+    assert [len(history.table) for history in told] == list(range(1, 16))
     assert len({tuple(trial.params.values()) for trial in study.trials}) == 16
 
 
@@ -185,7 +186,7 @@ def test_the_model_goes_on_after_a_trial_that_returns_early(told, number, sugges
 
     study_of(hasty, 7)
     assert told[-1].space.names == ("x", "y")
-    assert len(told[-1]) >= 5
+    assert len(told[-1].table) >= 5
 
 
 def test_the_model_follows_parameters_that_come_and_go(told):
@@ -194,7 +195,7 @@ def test_the_model_follows_parameters_that_come_and_go(told):
 
     study = study_of(over("ab"), 12)
     study.optimize(over("a"), n_trials=11)
-    assert (told[-1].space.names, len(told[-1])) == (("a",), 22)
+    assert (told[-1].space.names, len(told[-1].table)) == (("a",), 22)
     study.optimize(over("ac"), n_trials=25)
     assert told[-1].space.names == ("a", "c")
 
@@ -205,7 +206,7 @@ def test_a_computed_range_and_a_vast_one_cost_the_others_no_data(told):
         return trial.suggest_float("y", 0, trial.suggest_float("x", 1, 2))
 
     study_of(nested, 6)
-    assert (told[-1].space.names, len(told[-1])) == (("x",), 5)
+    assert (told[-1].space.names, len(told[-1].table)) == (("x",), 5)
 
 
 @pytest.mark.parametrize("kind", [np.int64, np.uint8, np.float32, torch.tensor, str])

@@ -66,7 +66,7 @@ from botorch_deriv import (
     truncated_normal_moments,
     ucb_pe,
 )
-from botorch_deriv.tuning.rules.registry import RULES
+from botorch_deriv.tuning.proposers.criteria.registry import RULES
 from tests.examples import (
     FORMS,
     KERNELS,

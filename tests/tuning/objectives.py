@@ -14,6 +14,12 @@ def bowl(x):
     return float(np.sum((x - 0.3) ** 2)), 2 * (x - 0.3)
 
 
+def double_wells(x):
+    """Its minima are near ±1 in each input, and the lowest is in the negative corner."""
+    tilt = 0.1 * np.arange(1, len(x) + 1)
+    return ((x**2 - 1) ** 2 + tilt * x).sum(), 4 * x * (x**2 - 1) + tilt
+
+
 class AwkwardError(Exception):
     """Pickles, but does not unpickle."""
 

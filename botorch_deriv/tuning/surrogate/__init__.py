@@ -1,1 +1,1 @@
-"""The models that a run fits to its results."""
+"""The models that a run fits to its outputs, and to where its evaluations fail."""

@@ -19,15 +19,12 @@ from botorch_deriv.models.deriv_gp import DerivGP
 from botorch_deriv.models.hyperparameters.defaults import VALUE_NOISE, default_kernel
 from botorch_deriv.models.hyperparameters.evidence import Parameters, Terms
 from botorch_deriv.numerics.device import making_on, on_host
+from botorch_deriv.tuning.settings import MODEL
 from botorch_deriv.tuning.surrogate.evidence import KNEE, WarpedEvidence
-
-# The standard deviation of the log lengthscales about their common level. From a few points,
-# independent ones would make some input look irrelevant, and the search would then ignore it.
-POOLING = 0.35
 
 
 def model_of(evidence: WarpedEvidence, parameters: Parameters) -> DerivGP:
-    """The GP itself. If there is a knee, its training values are the warped ones."""
+    """The GP with these hyperparameters. With a knee, its training values are the warped ones."""
     model = _unfitted(evidence.warped(evidence.vector(parameters)), evidence.terms)
     for name in parameters.keys() - {KNEE}:
         raw = model.get_parameter(name).detach()
@@ -41,7 +38,7 @@ def evidence_of(model: DerivGP, is_exact: bool) -> tuple[WarpedEvidence, Paramet
     terms, data = tuple(type(kernel.base_kernel) for kernel in kernels), model._data
     noise = None if is_exact else VALUE_NOISE
     raw = {name: on_host(each.detach()).ravel() for name, each in model.named_parameters()}
-    return WarpedEvidence(data, data.rows(), terms, POOLING, value_noise=noise), raw
+    return WarpedEvidence(data, data.rows(), terms, MODEL.pooling, value_noise=noise), raw
 
 
 def _unfitted(data: Observations, terms: Terms) -> DerivGP:
@@ -74,7 +71,7 @@ def _with_own_parameters(module: Module) -> Module:
 def _blank(terms: Terms, d: int, device: torch.device, knows_noise: bool) -> DerivGP:
     with making_on(device):
         X, Y = torch.zeros(1, d + 1, dtype=torch.float64).split([d, 1], -1)
-        kernels = [default_kernel(d, torch.Size(), term, POOLING) for term in terms]
+        kernels = [default_kernel(d, torch.Size(), term, MODEL.pooling) for term in terms]
     kernel, noise = reduce(add, kernels), Y if knows_noise else None
     model = DerivGP(X, Y, noise, covar_module=kernel, outcome_transform=None)
     model.mean_module.requires_grad_(False)

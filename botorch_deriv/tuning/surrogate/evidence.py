@@ -13,11 +13,11 @@ from botorch_deriv.models.hyperparameters.evidence import Evidence, Terms
 from botorch_deriv.models.hyperparameters.positive import Positive
 from botorch_deriv.numerics.device import on_host
 from botorch_deriv.tuning.arrays import Array
+from botorch_deriv.tuning.settings import MODEL
 from botorch_deriv.tuning.surrogate.warping import Warp
 
 KNEE = "log_knee"
-_KNEE_SPREAD = 2.0
-_LEAST_SPREAD = 1e-6  # Of the warped values' mean, so that even a constant output is uncertain.
+_LEAST_SPREAD = 1e-6  # A share of the warped mean, so that a constant output is uncertain too.
 
 
 class Standardized(NamedTuple):
@@ -67,7 +67,7 @@ class WarpedEvidence(Evidence):
             self._spread = on_host(outcome_moments(data.Y, data, torch.ones_like(data.X[:1]))[1][0])
         else:
             self._least_knee, median = warp.knees(self._y)
-            self.parts[KNEE] = Positive(median, _KNEE_SPREAD), 1
+            self.parts[KNEE] = Positive(median, MODEL.knee_spread), 1
 
     def knee(self, vector: Array) -> Array:
         """`... x 1`, if there is a warp."""

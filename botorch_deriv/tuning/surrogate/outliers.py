@@ -1,7 +1,6 @@
 """Values that do not belong with the rest: penalties, blow-ups and spikes.
 
-`above_gaps` and `far_from_prediction` only name suspects. These are set aside if the data are then
-likelier.
+Suspects are set aside only if all the data are then likelier.
 """
 
 import math
@@ -19,41 +18,10 @@ from botorch_deriv.models.posterior.leave_one_out import leave_one_out
 from botorch_deriv.numerics.device import on_host
 from botorch_deriv.numerics.mvn.univariate import DENSITY_AT_ZERO
 from botorch_deriv.tuning.arrays import Array, Mask
+from botorch_deriv.tuning.data.table import Table
+from botorch_deriv.tuning.settings import OUTLIERS, SHARED
 from botorch_deriv.tuning.surrogate.predictions import moments_at
 from botorch_deriv.tuning.surrogate.regression import Regression, fit_pilot
-from botorch_deriv.tuning.table import Table
-
-_GAP = 5.0  # A wide gap multiplies the excess over the lowest value by at least this.
-_OUTLYING_STDS = 4.0
-_FEWEST_VALUES = 8
-_NEAR, _NEIGHBOURS = 0.02, 2  # A low value needs this many others this near, in the unit cube.
-_LOG_RANGE = 20.0  # The range of an outlier's log size, summed over both signs.
-_RARITY = 4.0  # Before any data, one value in 1 + this is expected to be an outlier.
-
-
-def above_gaps(table: Table) -> list[Mask]:
-    """The values above the lowest wide gap between the sorted values, and above the widest.
-
-    A run that converges leaves gaps of its own. So the higher values must be beyond what the lower
-    ones could reach across the box, given their range and their curvature.
-    """
-    order = table.y.argsort()
-    excess, U = table.y[order] - table.y.min(), table.U[order]
-    extent = (np.maximum.accumulate(U) - np.minimum.accumulate(U)).max(-1)
-    with np.errstate(all="ignore"):
-        widths = np.where(excess[:-1] > 0, excess[1:] / excess[:-1] * extent[:-1] ** 2, 0)
-    wide = 1 + np.flatnonzero(widths > _GAP)
-    ends = [end for end in wide if excess[end] > _curvature(U[:end], excess[:end])]
-    cuts = {ends[0], max(ends, key=lambda end: widths[end - 1])} if ends else set()
-    return [table.y >= table.y[order[end]] for end in sorted(cuts)]
-
-
-def _curvature(U: Array, y: Array) -> float:
-    """A low estimate of f's curvature, from nearest neighbours. Noise and slopes only add to it."""
-    distances, nearest = KDTree(U).query(U, k=2)
-    with np.errstate(all="ignore"):
-        ratios = np.ptp(y[nearest], axis=-1) / distances[:, 1] ** 2
-    return float(np.quantile(np.nan_to_num(ratios, nan=np.inf), 0.25, method="lower"))
 
 
 def far_from_prediction(table: Table, fits: list[Regression]) -> Mask:
@@ -63,12 +31,12 @@ def far_from_prediction(table: Table, fits: list[Regression]) -> Mask:
     values is tested against a pilot model of the rest. A low value may be a narrow well, so it is a
     suspect only once others have been seen beside it, and never if a replicate is low too.
     """
-    is_suspect = np.zeros(len(table.y), bool)
-    if len(table.y) < _FEWEST_VALUES:
+    is_suspect = np.zeros(len(table), bool)
+    if len(table) < SHARED.fewest_values:
         return is_suspect
     scores = [_leave_one_out_scores(fit.model) for fit in fits]
-    surprises = _surprises(np.array(scores), table.U, table.U, 1 + _NEIGHBOURS).max(0)
-    if surprises.max() < _OUTLYING_STDS:
+    surprises = _surprises(np.array(scores), table.U, table.U, 3).max(0)
+    if surprises.max() < SHARED.surprising_stds:
         return is_suspect
     is_suspect[surprises.argsort()[-len(surprises) // 4 :]] = True
     rest, like = table.only(~is_suspect), fits[0].model._data.X
@@ -77,7 +45,7 @@ def far_from_prediction(table: Table, fits: list[Regression]) -> Mask:
     stretches = np.array([pilot.scale.stretch(each) for each in mean])
     noise = np.where(np.isnan(table.y_std), noise, table.y_std * stretches)
     errors = (pilot.scale.modelled(table.y) - mean) / np.hypot(std, noise)
-    is_suspect &= _surprises(errors, table.U, rest.U, _NEIGHBOURS) > _OUTLYING_STDS
+    is_suspect &= _surprises(errors, table.U, rest.U, 2) > SHARED.surprising_stds
     low = np.flatnonzero(errors < 0)
     is_suspect[low] &= KDTree(table.U[low]).query(table.U[low], [2])[0][:, 0] > 0
     return is_suspect
@@ -86,7 +54,7 @@ def far_from_prediction(table: Table, fits: list[Regression]) -> Mask:
 def _surprises(scores: Array, U: Array, others: Array, count: int) -> Array:
     """The z-scores at U, made absolute wherever `count` of the other points are near."""
     distances = KDTree(others).query(U, [count], p=np.inf)[0][:, 0]
-    return np.where(distances < _NEAR, np.abs(scores), scores)
+    return np.where(distances < OUTLIERS.near, np.abs(scores), scores)
 
 
 def log_density(table: Table, is_outlier: Mask, fit: Regression) -> float:
@@ -97,7 +65,7 @@ def log_density(table: Table, is_outlier: Mask, fit: Regression) -> float:
     """
     kept, outliers = table.only(~is_outlier), table.only(is_outlier)
     count, middle = len(outliers.y), np.quantile(kept.y, 0.5, method="lower")
-    total = betaln(1 + count, _RARITY + len(kept.y)) - gammaln(1 + count)
+    total = betaln(1 + count, OUTLIERS.rarity + len(kept.y)) - gammaln(1 + count)
     spacings = np.diff(np.sort(np.abs(outliers.y - middle)), prepend=0)
     total += _log_uniform(spacings, kept.y - middle)
     for i in np.flatnonzero(np.isfinite(outliers.slopes).any(-1)):
@@ -110,7 +78,7 @@ def _log_uniform(numbers: Array, usual: Array) -> float:
     """A log density that is flat up to the mean size of `usual`, and then falls as `1 / size`."""
     numbers, usual = (np.abs(part[np.isfinite(part)]) for part in (numbers, usual))
     size = max((usual / max(len(usual), 1)).sum(), np.finfo(float).tiny)
-    return -np.log(numbers.clip(size)).sum() - len(numbers) * math.log(_LOG_RANGE)
+    return -np.log(numbers.clip(size)).sum() - len(numbers) * math.log(OUTLIERS.log_range)
 
 
 @torch.no_grad()
@@ -121,7 +89,7 @@ def _log_predicted_slopes(one: Table, fit: Regression) -> float:
     stretch = fit.scale.stretch(float(moments_at(fit.model, U)[0]))
     value = torch.full_like(U[:, :1], torch.nan)
     variances = (stretch * like.new_tensor(one.slope_stds)).square()
-    directions = None if one.directions is None else like.new_tensor(one.directions)
+    directions = like.new_tensor(one.directions[:, None]) if one.is_directional else None
     data = Observations(U, value, value, stretch * slopes, variances, directions)
     after = before.conditioned(before.units.observations(data), fit.model._noise)
     per_slope = (DENSITY_AT_ZERO * stretch / before.units.y_scale).log()

@@ -1,7 +1,5 @@
 """Predictions of a run's model, whose inputs lie in the unit cube."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -10,13 +8,7 @@ from botorch_deriv.models.deriv_gp import DerivGP
 from botorch_deriv.models.inspection import cached_posterior, observed_points
 from botorch_deriv.models.posterior.future_noise import value_noise
 from botorch_deriv.optim.batches.exploration import marginal
-from botorch_deriv.tuning.arrays import Array
-from botorch_deriv.tuning.space.box import Space
-
-
-def in_cube(model: DerivGP, space: Space, X: Array) -> Tensor:
-    """The user's points in the unit cube, with the model's dtype and device."""
-    return observed_points(model).new_tensor(space.to_cube(X))
+from botorch_deriv.tuning.arrays import Mask
 
 
 def mean_at(model: DerivGP, U: Tensor) -> Tensor:
@@ -43,14 +35,9 @@ def is_smooth(model: DerivGP) -> bool:
     return cached_posterior(model).prior.kernel.smoothness == torch.inf
 
 
-def kept_points(model: DerivGP, excluded: Sequence[int]) -> Tensor:
-    """The model's points, but for those with these indices."""
+def ranked_by_mean(model: DerivGP, rows: Mask | slice = slice(None)) -> tuple[Tensor, Tensor]:
+    """These of the model's points, from the lowest posterior mean up, and those means."""
     U = observed_points(model)
-    return U[np.delete(np.arange(len(U)), list(excluded))]
-
-
-def ranked_by_mean(model: DerivGP, excluded: Sequence[int] = ()) -> tuple[Tensor, Tensor]:
-    """The model's points, but for some, from the lowest posterior mean up, and those means."""
-    U = kept_points(model, excluded)
+    U = U[np.arange(len(U))[rows]]
     means, order = mean_at(model, U)[:, 0].sort(stable=True)
     return U[order], means

@@ -18,20 +18,16 @@ from botorch_deriv.models.hyperparameters.evidence import Parameters, Terms
 from botorch_deriv.models.hyperparameters.positive import Positive
 from botorch_deriv.numerics.device import on_host
 from botorch_deriv.tuning.arrays import Array
-from botorch_deriv.tuning.surrogate.default_model import POOLING, model_of
+from botorch_deriv.tuning.data.table import Table
+from botorch_deriv.tuning.settings import MODEL, SHARED
+from botorch_deriv.tuning.surrogate.default_model import model_of
 from botorch_deriv.tuning.surrogate.evidence import KNEE, WarpedEvidence
-from botorch_deriv.tuning.surrogate.hyperparameters import fit_map, log_joint, maximized
-from botorch_deriv.tuning.surrogate.thinning import Keyed, capacity, representatives
-from botorch_deriv.tuning.surrogate.uneven_noise import UnevenNoiseGP
+from botorch_deriv.tuning.surrogate.hyperparameters import maximized
+from botorch_deriv.tuning.surrogate.thinning import capacity, representatives
 from botorch_deriv.tuning.surrogate.warping import Scale, Warp
-from botorch_deriv.tuning.table import Table
 
-# Past this many pairs of points times inputs, main effects would be most of a fit's cost.
-_MAX_LAGS_OF_EFFECTS = 2**21
-_FEWEST_POINTS = 10
-_LARGEST_STD = 1e50  # Of the range of the values, so that a variance cannot overflow.
-# A family within so many nats of the best may overtake it before the next checkpoint.
-_CONTENDING = 8.0
+_MAX_LAGS_OF_EFFECTS = 2**21  # Past this n² d, main effects would be most of a fit's cost.
+_LARGEST_STD = 1e50  # Noise is clipped to this many ranges, so that a variance cannot overflow.
 
 
 class _Scaled(NamedTuple):
@@ -51,8 +47,7 @@ class _Family(NamedTuple):
 _SMOOTH, _SMOOTH_LOG = _Family((RBFKernel,)), _Family((RBFKernel,), Warp.PEAKS)
 _ROUGH_LOG, _WELLS = _Family((MaternKernel,), Warp.PEAKS), _Family((MaternKernel,), Warp.WELLS)
 # Fine ripples swamp the slopes and pass for noise. This GP is of the trend beneath them.
-_RIPPLES = replace(VALUE_NOISE, median=0.01), replace(GRADIENT_LEVEL, median=30.0)
-_TREND = _Family((RBFKernel,), noise=_RIPPLES)
+_TREND = _Family((RBFKernel,), noise=(MODEL.ripple_heights, MODEL.ripple_slopes))
 # Additive main effects average the noise out far sooner.
 _ROUGH_WITH_EFFECTS = _Family((MaternKernel, _MainEffectsKernel))
 
@@ -86,65 +81,54 @@ class _Fit:
 
 
 def fit_regressions(
-    table: Table, device: torch.device, is_noisy: bool, checkpoint: int = 0
+    table: Table, device: torch.device, first: Table | None = None
 ) -> list[Regression]:
     """The models that are worth trying on a table with no failures, likeliest first.
 
     Without noise, only the likeliest is returned.
 
     Args:
-        checkpoint: How many of the first rows have a fit that later steps share. Only the families
-            that did well there are tried, each from the hyperparameters that it had.
+        first: An earlier table, whose fit later steps share. Only the families that did well there
+            are tried, each from the hyperparameters that it had.
     """
-    if checkpoint < 2:
-        return _completed(_from_priors(table, device, is_noisy), table, is_noisy)
-    first = table.only(np.arange(len(table.y)) < checkpoint)
-    scaled = _scaled(table, device)
-    starts = _starts(Keyed.of(first), device, is_noisy)
-    return _completed([_fit(family, scaled, start) for family, start in starts], table, is_noisy)
+    if first is None or len(first) < 2:
+        fits = _from_priors(table, device)
+    else:
+        scaled = _scaled(table, device)
+        fits = [_fit(family, scaled, start) for family, start in _starts(first, device)]
+    return [fit.built() for fit in _ranked(fits)[: None if table.is_noisy else 1]]
 
 
 def fit_pilot(table: Table, device: torch.device) -> Regression:
-    """The likelier of the smooth models with constant noise, which cannot bend to an outlier."""
+    """The likelier of the smooth models, which cannot bend to an outlier."""
     scaled = _scaled(table, device)
     return _ranked(_fit(family, scaled) for family in (_SMOOTH, _SMOOTH_LOG))[0].built()
 
 
-def _from_priors(table: Table, device: torch.device, is_noisy: bool) -> list[_Fit]:
+def _from_priors(table: Table, device: torch.device) -> list[_Fit]:
     scaled = _scaled(table, device)
-    families = [_SMOOTH, _SMOOTH_LOG, _ROUGH_WITH_EFFECTS] if is_noisy else [_SMOOTH]
+    families = [_SMOOTH, _SMOOTH_LOG, _ROUGH_WITH_EFFECTS] if table.is_noisy else [_SMOOTH]
     fits = [_fit(family, scaled) for family in families]
-    if not is_noisy or fits[1].evidence > fits[0].evidence:
+    if not table.is_noisy or fits[1].evidence > fits[0].evidence:
         fits.append(_fit(_ROUGH_LOG, scaled))
     # A knee beyond all the values says that there are no peaks, so there may be wells. With noise
     # that logarithm would only magnify the noise on the plain.
-    if not is_noisy and (fits[-1].scale.knee or 0) > 1:
+    if not table.is_noisy and (fits[-1].scale.knee or 0) > 1:
         fits.append(_fit(_WELLS, scaled))
-    if not is_noisy and np.isfinite(table.slopes).any():
+    if not table.is_noisy and np.isfinite(table.slopes).any():
         fits.append(_fit(_TREND, scaled))
     return fits
-
-
-def _completed(fits: list[_Fit], table: Table, is_noisy: bool) -> list[Regression]:
-    """Ranked and built, and in a noisy run with the likeliest once more, under uneven noise."""
-    if not is_noisy:
-        return [_ranked(fits)[0].built()]
-    built = [fit.built() for fit in _ranked(fits)]
-    if fits[0].function.has_known_noise:  # The user has said how it varies.
-        return built
-    return sorted([*built, _with_uneven_noise(built[0], table)], key=lambda fit: -fit.evidence)
 
 
 # The result depends on the arguments alone. So a resumed run finds the same, and an Optuna study,
 # which builds its run anew at every trial, gains as much.
 @lru_cache(maxsize=16)
-def _starts(first: Keyed, device: torch.device, is_noisy: bool) -> list[tuple[_Family, Parameters]]:
+def _starts(table: Table, device: torch.device) -> list[tuple[_Family, Parameters]]:
     """The families that are still contenders at a checkpoint, with their hyperparameters."""
-    table = first.table
     # A start need not be exact, and half of the points cost an eighth as much.
-    count = len(table.y) if is_noisy else max(_FEWEST_POINTS, capacity(table) // 2)
-    fits = _contenders(_from_priors(table.only(representatives(table, count)), device, is_noisy))
-    if count < len(table.y) and np.isnan(table.slopes).all():
+    count = len(table) if table.is_noisy else max(SHARED.fewest_values, capacity(table) // 2)
+    fits = _contenders(_from_priors(table.only(representatives(table, count)), device))
+    if count < len(table) and np.isnan(table.slopes).all():
         # Without gradients a checkpoint serves dozens of steps, which would each repeat this.
         scaled = _scaled(table, device)
         fits = _contenders([_fit(fit.family, scaled, fit.parameters) for fit in fits])
@@ -152,7 +136,7 @@ def _starts(first: Keyed, device: torch.device, is_noisy: bool) -> list[tuple[_F
 
 
 def _contenders(fits: list[_Fit]) -> list[_Fit]:
-    bar = max(fit.evidence for fit in fits) - _CONTENDING
+    bar = max(fit.evidence for fit in fits) - MODEL.contending
     return [fit for fit in fits if fit.evidence >= bar]
 
 
@@ -167,7 +151,7 @@ def _scaled(table: Table, device: torch.device) -> _Scaled:
     X, Y, dY = (torch.from_numpy(part).to(device) for part in (table.U, y[:, None], slopes))
     stds = table.y_std[:, None], np.where(np.isnan(slopes), np.nan, table.slope_stds)
     Yvar, dYvar = (X.new_tensor((part / span).clip(max=_LARGEST_STD) ** 2) for part in stds)
-    directions = None if table.directions is None else X.new_tensor(table.directions)
+    directions = X.new_tensor(table.directions[:, None]) if table.is_directional else None
     data = Observations(X, Y, Yvar, dY, dYvar, directions)
     return _Scaled(data, data.rows(), scale)
 
@@ -178,7 +162,7 @@ def _fit(family: _Family, scaled: _Scaled, start: Parameters | None = None) -> _
     n, d = data.X.shape
     terms = family.terms[:1] if d == 1 or n * n * d > _MAX_LAGS_OF_EFFECTS else family.terms
     warp = None if family.warp is None or _has_ties(on_host(data.Y), family.warp) else family.warp
-    function = WarpedEvidence(data, rows, terms, POOLING, warp, *family.noise)
+    function = WarpedEvidence(data, rows, terms, MODEL.pooling, warp, *family.noise)
     value, parameters = maximized(function, start or {}, is_warm=start is not None)
     evidence = float(value) - function.num_rows * math.log(scale.span)
     if warp is not None:
@@ -193,12 +177,3 @@ def _has_ties(y: Array, warp: Warp) -> bool:
     """
     ties = int((warp.distance(y) <= 1e-100).sum())
     return ties > (len(y) / 2 if warp is Warp.PEAKS else 1)
-
-
-def _with_uneven_noise(fit: Regression, table: Table) -> Regression:
-    """The same regression, fitted again with noise that varies over the box."""
-    infeasible = np.flatnonzero(~table.is_feasible).tolist() if table.is_feasible.any() else []
-    with torch.no_grad():
-        even, model = log_joint(fit.model), UnevenNoiseGP(fit.model, infeasible)
-    gain = log_joint(fit_map(model)) - even
-    return Regression(model.with_known_noise(), fit.scale, fit.evidence + gain)

@@ -1,55 +1,40 @@
 """Which evaluations a run's model holds, and at which of them it is fitted afresh."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
 
-from botorch_deriv.tuning.arrays import Mask
-from botorch_deriv.tuning.table import Table
-
-# A thinned model has about this many values and partials, but its points stay within these limits.
-# With many inputs, the subspace solver needs only the square of the number of points.
-_ROWS, _FEWEST_POINTS, _MOST_POINTS = 320, 14, 256
-_GROWTH = 0.3  # Of the data, between checkpoints.
-
-
-@dataclass(frozen=True)
-class Keyed:
-    """A table that can be the key to a checkpoint's fit in a cache."""
-
-    table: Table = field(compare=False)
-    contents: tuple[bytes, ...]
-
-    @staticmethod
-    def of(table: Table) -> "Keyed":
-        return Keyed(table, tuple(a.tobytes() for a in vars(table).values() if a is not None))
-
-
-def selection(table: Table, is_thinned: bool) -> tuple[Mask, Mask]:
-    """Which evaluations the model holds, and which are no later than the last checkpoint.
-
-    Only those are thinned, so that they stay the same until the next checkpoint.
-    """
-    is_held, limit = np.isfinite(table.y), capacity(table) if is_thinned else np.inf
-    places = np.flatnonzero(is_held)
-    is_old = np.arange(len(table.y)) <= places[checkpoint(len(places), limit / 4) - 1]
-    if is_thinned and is_old.sum() > (count := 3 * int(limit) // 4):
-        is_held[is_old] = representatives(table.only(is_old), count)
-    return is_held, is_old
+from botorch_deriv.tuning.arrays import Indices, Mask
+from botorch_deriv.tuning.data.table import Table
+from botorch_deriv.tuning.settings import MODEL
 
 
 def capacity(table: Table) -> int:
     """How many points a thinned model holds."""
     partials = int(np.isfinite(table.slopes).any(0).sum())
-    return int(np.clip(_ROWS // (1 + partials), _FEWEST_POINTS, _MOST_POINTS))
+    return int(np.clip(MODEL.thinned_rows // (1 + partials), *MODEL.thinned_points))
 
 
-def checkpoint(count: int, longest_gap: float) -> int:
+def checkpoint(count: int) -> int:
     """The last size, up to `count`, at which the hyperparameters are fitted from their priors."""
     size = 2
-    while (larger := size + int(np.clip(_GROWTH * size, 1, longest_gap))) <= count:
+    while (larger := size + max(1, int(MODEL.growth * size))) <= count:
         size = larger
     return size
+
+
+def thinned(table: Table, count: int) -> Mask:
+    """At most `count` successes: the latest, lest a run repeat itself, and a cover of the rest."""
+    is_held = np.isfinite(table.y)
+    is_held[np.flatnonzero(is_held)[: -max(1, int(MODEL.growth * count))]] = False
+    is_held[~is_held] = representatives(table.only(~is_held), count - int(is_held.sum()))
+    return is_held
+
+
+def successes_in_order(table: Table) -> Indices:
+    """The table's ranking, followed by the successes outside the box, by merit."""
+    outside = np.flatnonzero(np.isinf(table.violations) & np.isfinite(table.y))
+    return np.concatenate([table.ranking, outside[table.y[outside].argsort(kind="stable")]])
 
 
 def representatives(table: Table, count: int) -> Mask:
@@ -57,11 +42,11 @@ def representatives(table: Table, count: int) -> Mask:
 
     Each in turn is the farthest from those before it, once distances are divided by the rank.
     """
-    order = table.successes_in_order()
+    order = successes_in_order(table)
     if len(order) <= count:
         return np.isfinite(table.y)
     U, weights = table.U[order], 1 / np.arange(1, len(order) + 1) ** 2
-    is_kept, scores, pick = np.zeros(len(table.y), bool), np.full(len(order), np.inf), 0
+    is_kept, scores, pick = np.zeros(len(table), bool), np.full(len(order), np.inf), 0
     for _ in range(count):
         is_kept[order[pick]], offsets = True, U - U[pick]
         scores = np.minimum(scores, weights * np.einsum("ij,ij->i", offsets, offsets))
@@ -71,7 +56,7 @@ def representatives(table: Table, count: int) -> Mask:
 
 def with_fewer_gradients(table: Table, rows: int) -> Table:
     """Without the worst points' gradients, if they would bring the table past so many rows."""
-    order, slopes = table.successes_in_order(), table.slopes.copy()
-    counts = np.isfinite(slopes[order]).sum(-1)
-    slopes[order[len(order) + counts.cumsum() > max(rows, len(order) + counts[0])]] = np.nan
-    return replace(table, slopes=slopes)
+    order, dY = successes_in_order(table), table.dY.copy()
+    counts = np.isfinite(table.slopes[order]).sum(-1)
+    dY[order[len(order) + counts.cumsum() > max(rows, len(order) + counts[:1].sum())]] = np.nan
+    return replace(table, dY=dY)

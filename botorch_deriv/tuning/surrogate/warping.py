@@ -14,9 +14,9 @@ from typing import TypeVar
 import numpy as np
 
 from botorch_deriv.tuning.arrays import Array
+from botorch_deriv.tuning.settings import MODEL
 
 _LARGEST_EXPONENT = 300.0  # Far from its data a model can predict anything.
-_SIGNED_KNEE = 10.0  # A margin is expected to need little warping.
 
 _Values = TypeVar("_Values", Array, float)
 
@@ -54,7 +54,7 @@ class Warp(IntEnum):
         """The least knee, and the prior median of its excess over that, for `... x n` values."""
         if self is Warp.SIGNED:
             # Margins that are exactly 0 would reward a smaller knee without limit.
-            return np.abs(z).min(-1, keepdims=True, initial=1.0, where=z != 0), _SIGNED_KNEE
+            return np.abs(z).min(-1, keepdims=True, initial=1.0, where=z != 0), MODEL.margin_knee
         # A run crowds its best well, so a median far from the top is no evidence against a plain.
         median = min(float(np.median(self.distance(z))), 0.5 if self is Warp.WELLS else 1 - 1e-6)
         return 0.0, median / (1 - median) / math.e  # Below the knee that centres the median.

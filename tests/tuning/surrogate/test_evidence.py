@@ -5,15 +5,19 @@ from copy import deepcopy
 import numpy as np
 import pytest
 import torch
+from botorch.fit import fit_gpytorch_mll
 from gpytorch.kernels import LinearKernel, MaternKernel, RBFKernel
+from gpytorch.mlls import ExactMarginalLogLikelihood
 from scipy.stats import multivariate_normal, norm
 
 from botorch_deriv.kernels.main_effects import _MainEffectsKernel
 from botorch_deriv.models.data.observations import Observations
+from botorch_deriv.models.hyperparameters.hyperprior import log_hyperprior
+from botorch_deriv.tuning.settings import MODEL
 from botorch_deriv.tuning.surrogate import default_model
-from botorch_deriv.tuning.surrogate.default_model import POOLING, model_of
+from botorch_deriv.tuning.surrogate.default_model import model_of
 from botorch_deriv.tuning.surrogate.evidence import KNEE, WarpedEvidence
-from botorch_deriv.tuning.surrogate.hyperparameters import fit_map, log_joint, maximized
+from botorch_deriv.tuning.surrogate.hyperparameters import maximized
 from botorch_deriv.tuning.surrogate.warping import Warp
 from tests.examples import rand, randn
 from tests.oracles.sampling import central_difference
@@ -22,9 +26,18 @@ TERMS = [(RBFKernel,), (MaternKernel,), (MaternKernel, _MainEffectsKernel)]
 KINDS = ["values", "gradients", "missing", "directions", "wide"]
 
 
+def mll_of(model):
+    return ExactMarginalLogLikelihood(model.likelihood, model)
+
+
+@torch.no_grad()
+def log_joint(model):
+    return model._log_likelihood().item() + float(log_hyperprior(model, torch.Size()))
+
+
 def evidence_of(X, Y, dY, directions=None, terms=(RBFKernel,), **settings):
     data = Observations(X, Y, Y * torch.nan, dY, dY * torch.nan, directions)
-    return WarpedEvidence(data, data.rows(), terms, POOLING, **settings)
+    return WarpedEvidence(data, data.rows(), terms, MODEL.pooling, **settings)
 
 
 def example(kind, terms, **settings):
@@ -127,5 +140,5 @@ def test_models_of_one_shape_share_no_hyperparameter():
     first = model_of(evidence, evidence.parameters(vector))
     before = deepcopy(first.state_dict())
     other, _ = example("gradients", TERMS[2])
-    fit_map(model_of(other, other.parameters(vector + 1)))
+    fit_gpytorch_mll(mll_of(model_of(other, other.parameters(vector + 1))))
     torch.testing.assert_close(first.state_dict(), before, rtol=0, atol=0)

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from botorch_deriv import Integer, Optimizer, minimize
-from botorch_deriv.tuning.surrogate.failure_region import FailureRegion
+from botorch_deriv.tuning.surrogate.failures import FailureModel
 from tests.tuning.objectives import UNIT_SQUARE, off_centre
 
 pytestmark = pytest.mark.filterwarnings("ignore:At x")
@@ -15,7 +15,7 @@ CPU = torch.device("cpu")
 
 
 def risks(U, has_failed, at):
-    return FailureRegion.of(U, has_failed, CPU).risk(torch.tensor(at, dtype=torch.float64)).numpy()
+    return FailureModel.of(U, has_failed, CPU).risk(torch.tensor(at, dtype=torch.float64)).numpy()
 
 
 @pytest.mark.parametrize("seed", range(5))

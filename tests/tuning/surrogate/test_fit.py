@@ -8,16 +8,16 @@ from botorch_deriv.models.hyperparameters.defaults import default_kernel
 from botorch_deriv.models.hyperparameters.space import Hyperparameters
 from botorch_deriv.tuning.surrogate import hyperparameters, predictions, regression
 from botorch_deriv.tuning.surrogate.warping import Warp
-from botorch_deriv.tuning.table import Table
 from tests.examples import gradient_gp, rand, randn, wave
+from tests.tuning.tables import tabulated
 
 
 def model_of(function, n=20, d=2, is_noisy=False):
     U = rand(n, d).requires_grad_()
     y = function(U)
     parts = (part.detach().numpy() for part in (U, y, *torch.autograd.grad(y.sum(), U)))
-    table = Table(*parts, None)
-    return regression.fit_regressions(table, torch.device("cpu"), is_noisy)[0].model
+    table = tabulated(*parts, is_noisy=is_noisy)
+    return regression.fit_regressions(table, torch.device("cpu"))[0].model
 
 
 def test_the_kernel_is_smooth_only_where_that_fits_better():
@@ -29,8 +29,8 @@ def test_the_kernel_is_smooth_only_where_that_fits_better():
 
 def well_of(U, floor=0.0):
     y = -1 / (0.01 + (U - 0.3).square().sum(-1))
-    table = Table(U.numpy(), y.clamp_max(-floor).numpy(), np.full(U.shape, np.nan), None)
-    return regression.fit_regressions(table, torch.device("cpu"), is_noisy=False)[0]
+    table = tabulated(U.numpy(), y.clamp_max(-floor).numpy())
+    return regression.fit_regressions(table, torch.device("cpu"))[0]
 
 
 def test_a_narrow_well_is_located_from_the_plain_around_it():
@@ -45,8 +45,8 @@ def test_an_exact_plateau_is_not_magnified():
 
 
 def noisy_model_of(U, y):
-    table = Table(U.numpy(), y.numpy(), np.full(U.shape, np.nan), None)
-    return regression.fit_regressions(table, torch.device("cpu"), is_noisy=True)[0]
+    table = tabulated(U.numpy(), y.numpy(), is_noisy=True)
+    return regression.fit_regressions(table, torch.device("cpu"))[0]
 
 
 def test_a_noisy_sum_over_inputs_is_learned_from_few_points(monkeypatch):
@@ -76,7 +76,7 @@ def test_main_effects_can_be_integrated_over(method):
 
 def test_a_chain_starts_afresh_when_the_kernel_changes():
     U = rand(8, 2)
-    scaled = regression._scaled(Table(U.numpy(), U[:, 0].numpy(), U.numpy(), None), U.device)
+    scaled = regression._scaled(tabulated(U.numpy(), U[:, 0].numpy(), U.numpy()), U.device)
     plain, summed = (
         regression._fit(family, scaled).built().model
         for family in (regression._SMOOTH, regression._ROUGH_WITH_EFFECTS)

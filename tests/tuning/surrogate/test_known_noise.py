@@ -8,13 +8,14 @@ import torch
 from gpytorch.kernels import RBFKernel
 
 from botorch_deriv import Integer, Optimizer
-from botorch_deriv.tuning.surrogate.default_model import POOLING, model_of
+from botorch_deriv.tuning.settings import MODEL
+from botorch_deriv.tuning.surrogate.default_model import model_of
 from botorch_deriv.tuning.surrogate.evidence import KNEE, WarpedEvidence
 from botorch_deriv.tuning.surrogate.fit import fit_surrogate
 from botorch_deriv.tuning.surrogate.regression import _scaled
 from botorch_deriv.tuning.surrogate.warping import Warp
-from botorch_deriv.tuning.table import Table
 from tests.tuning.objectives import UNIT_SQUARE
+from tests.tuning.tables import tabulated
 
 CPU = torch.device("cpu")
 
@@ -26,14 +27,14 @@ def table_of(kind, unit=1.0):
     slopes = np.tile(2 * y[:, None], 2) * (np.nan if kind == "values" else 1)
     if kind != "all":
         y_std[::2], stds[1::3], stds[0, 0] = np.nan, np.nan, np.nan
-    return Table(U, unit * y, unit * slopes, None, unit * y_std, unit * stds)
+    return tabulated(U, unit * y, unit * slopes, unit * y_std, unit * stds, is_noisy=True)
 
 
 @pytest.mark.parametrize("warp", [None, Warp.PEAKS, Warp.WELLS])
 @pytest.mark.parametrize("kind", ["all", "mixed", "values"])
 def test_the_evidence_is_its_models_and_has_the_right_gradient(kind, warp):
     data, rows, _ = _scaled(table_of(kind), CPU)
-    evidence = WarpedEvidence(data, rows, (RBFKernel,), POOLING, warp)
+    evidence = WarpedEvidence(data, rows, (RBFKernel,), MODEL.pooling, warp)
     vector = evidence.vector({})
     steps = 1e-5 * np.eye(len(vector))
     differences = [(evidence(vector + h)[0] - evidence(vector - h)[0]) / 2e-5 for h in steps]
@@ -47,7 +48,7 @@ def test_the_evidence_is_its_models_and_has_the_right_gradient(kind, warp):
 
 @pytest.mark.parametrize("unit", [1e-100, 1e100])
 def test_the_model_holds_the_variances_on_its_own_scale(unit):
-    surrogate = fit_surrogate(table_of("mixed", unit), CPU, is_noisy=True)
+    surrogate = fit_surrogate(table_of("mixed", unit), CPU)
     table, scale = surrogate.ordinary, surrogate.scale
     stretches = np.array([scale.stretch(each) for each in scale.modelled(table.y)])[:, None]
     data = surrogate.model._data

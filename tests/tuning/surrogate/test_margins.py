@@ -8,7 +8,7 @@ from scipy.stats import norm
 from botorch_deriv.kernels.functionals import Functionals, covariance
 from botorch_deriv.tuning.surrogate.margin_fit import _from_priors, fit_margins
 from botorch_deriv.tuning.surrogate.margins import log_chance, log_feasibility
-from botorch_deriv.tuning.table import Table
+from tests.tuning.tables import tabulated
 
 CPU = torch.device("cpu")
 
@@ -30,12 +30,12 @@ def jacobians_of(U):
     )
 
 
-def table_of(U, margins, slopes=None):
-    return Table(U, U.sum(-1), U * np.nan, None, margins=margins, margin_slopes=slopes)
+def table_of(U, margins, slopes=None, **flags):
+    return tabulated(U, U.sum(-1), margins=margins, margin_slopes=slopes, **flags)
 
 
 def fitted(U, margins, slopes=None, is_noisy=False):
-    return fit_margins(table_of(U, margins, slopes), CPU, is_noisy)
+    return fit_margins(table_of(U, margins, slopes, is_noisy=is_noisy), CPU)
 
 
 def agreement(model, U, truth):
@@ -164,3 +164,11 @@ def test_the_model_stays_on_its_datas_device():
         with torch.device("meta"):
             model = fitted(U, margins_of(U), slopes).believing(probes)
             assert np.isfinite(model.moments_and_slopes(U[0] / 2)).all()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_plane_stays_a_plane_when_a_descent_has_met_it_to_rounding(seed):
+    U, probes = points(40, 20, seed), points(50, 20, seed=9)
+    U[3:] = 0.1 + 0.05 * (U[3:] - U[3:].mean(-1, keepdims=True))
+    model = fitted(U, U.sum(-1, keepdims=True) - 2, np.ones((40, 1, 20)))
+    assert (model.scores(torch.tensor(probes)) > 10).all()

@@ -10,19 +10,19 @@ from botorch_deriv import Optimizer
 from botorch_deriv.tuning.surrogate import regression
 from botorch_deriv.tuning.surrogate.fit import fit_surrogate
 from botorch_deriv.tuning.surrogate.thinning import checkpoint, representatives
-from botorch_deriv.tuning.table import Table
+from tests.tuning.tables import tabulated
 
 
 def table_of(n, d, seed=0):
     U = np.random.default_rng(seed).random((n, d))
-    return Table(U, np.sin(4 * U).sum(-1), 4 * np.cos(4 * U), None)
+    return tabulated(U, np.sin(4 * U).sum(-1), 4 * np.cos(4 * U))
 
 
-@given(st.integers(2, 10_000), st.sampled_from([3.5, 20, np.inf]))
-def test_a_checkpoint_is_recent_and_stays_one(count, gap):
-    size = checkpoint(count, gap)
-    assert 0 <= count - size <= min(gap, 0.3 * size)
-    assert checkpoint(size, gap) == size
+@given(st.integers(2, 10_000))
+def test_a_checkpoint_is_recent_and_stays_one(count):
+    size = checkpoint(count)
+    assert 0 <= count - size <= 0.3 * size
+    assert checkpoint(size) == size
 
 
 @given(st.integers(0, 10**6), st.integers(1, 60))
@@ -44,10 +44,10 @@ def test_a_converged_cluster_is_worth_few_places():
 @pytest.mark.parametrize(("n", "d"), [(2000, 3), pytest.param(200, 40, marks=pytest.mark.slow)])
 def test_a_thinned_model_is_small_and_holds_the_best_and_the_newest(n, d):
     table = table_of(n, d)
-    surrogate = fit_surrogate(table, torch.device("cpu"), False, is_thinned=True)
+    surrogate = fit_surrogate(table, torch.device("cpu"), is_thinned=True)
     assert surrogate.model._posterior().system.solver.dense_rows <= 320
     assert surrogate.ordinary.y.min() == table.y.min()
-    assert surrogate.ordinary.y[-1] == table.y[-1] or checkpoint(n, 320 // (1 + d) / 4) == n
+    assert surrogate.ordinary.y[-1] == table.y[-1]
 
 
 def test_a_run_that_is_rebuilt_asks_the_same_with_or_without_the_cache():
@@ -61,3 +61,11 @@ def test_a_run_that_is_rebuilt_asks_the_same_with_or_without_the_cache():
     regression._starts.cache_clear()
     assert np.array_equal(asked(), asked())
     assert regression._starts.cache_info().hits == 1
+
+
+def test_a_long_run_in_many_inputs_seldom_fits_from_the_priors():
+    table = table_of(111, 20)
+    regression._starts.cache_clear()
+    for n in range(101, 112, 2):
+        fit_surrogate(table.only(np.arange(111) < n), torch.device("cpu"), is_thinned=True)
+    assert regression._starts.cache_info().misses <= 2

@@ -1,0 +1,88 @@
+"""One evaluation, in the user's units."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from botorch_deriv.tuning.arrays import Array, as_array
+from botorch_deriv.tuning.problem.space import Space
+
+
+class Output(NamedTuple):
+    """What the objective or one expensive constraint gave at a point. NaN marks what is unknown.
+
+    Attributes:
+        values: Its k components, with their `k x d` partials in `jacobian`.
+        stds: The standard deviation of each value's noise. `jacobian_stds` has the partials'.
+    """
+
+    values: Array
+    jacobian: Any = np.nan
+    stds: Any = np.nan
+    jacobian_stds: Any = np.nan
+
+    @property
+    def size(self) -> int | None:
+        """How many components the function has, or None if it gave no value."""
+        return len(self.values) if np.isfinite(self.values).any() else None
+
+    def cleaned(self, d: int) -> "Output":
+        """With every part in its full shape, and NaN for whatever rests on a missing number."""
+        has_value = np.isfinite(self.values)
+        has_partial = np.broadcast_to(np.isfinite(self.jacobian), (len(has_value), d))
+        masks = 2 * [has_value, has_partial & has_value[:, None]]
+        return Output(*map(np.where, masks, self, 4 * [np.nan]))
+
+
+@dataclass(frozen=True)
+class Record:
+    """One evaluation, as the journal keeps it.
+
+    Attributes:
+        outputs: Those of the objective, and then of the expensive constraints, as far as known.
+        error: Why a value or a derivative is missing.
+        direction: The direction in the unit cube that a rule chose for its derivative, if any.
+        cost: What it counts for in the budget.
+    """
+
+    x: Array
+    outputs: tuple[Output, ...]
+    error: str | None
+    direction: Array | None
+    cost: float = 1.0
+
+    @staticmethod
+    def of(
+        x: Array, outputs: Sequence[Output], error: str | None, direction: Array | None = None
+    ) -> "Record":
+        """A record in which anything that is not finite is marked as unknown."""
+        outputs = outputs or [Output(np.full(1, np.nan))]
+        for bad in outputs[0].values[~np.isfinite(outputs[0].values)][:1]:
+            error = error or f"The value was {bad}."
+        return Record(x, tuple(each.cleaned(len(x)) for each in outputs), error, direction)
+
+    def sizes_or(self, others: Sequence[int | None]) -> list[int | None]:
+        """Each function's size here, or else the other size if it gave no value."""
+        pairs = zip(self.outputs, others, strict=False)
+        return [*(output.size or size for output, size in pairs), *others[len(self.outputs) :]]
+
+
+def checked_stds(y_std: Any, grad_std: Any, count: int, space: Space) -> tuple[Array, Array]:
+    """The noise in `count` values and `count x d` partials. One number stands for all."""
+    of_values = as_array("y_std", y_std).reshape(-1)
+    if of_values.size not in (1, count):
+        raise ValueError(
+            f"y_std has {of_values.size} numbers for {count} points. Give one, or one for each."
+        )
+    if np.isscalar(grad_std) or getattr(grad_std, "ndim", None) == 0:
+        grad_std = np.full((count, space.num_inputs), as_array("grad_std", grad_std))
+    of_partials = space.gradients("grad_std", grad_std, count)
+    for name, stds in ("y_std", of_values), ("grad_std", of_partials):
+        if len(bad := stds[(stds < 0) | np.isinf(stds)]):
+            raise ValueError(
+                f"{name} holds {bad[0]}. Give a finite standard deviation of at least 0, or NaN if "
+                "it is unknown."
+            )
+    return np.broadcast_to(of_values, count), of_partials

@@ -1,1 +1,0 @@
-"""Finding out whether an objective is noisy, and whether its gradients are right."""

@@ -1,0 +1,125 @@
+"""The geometry of a box of parameters, and its map to the unit cube."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+
+from botorch_deriv.numerics.checks import check_finite
+from botorch_deriv.numerics.draws import sobol
+from botorch_deriv.tuning.arrays import Array, Mask
+from botorch_deriv.tuning.problem.parameters import Categorical, Parameter, Real
+
+_OFF, _ON = 0.25, 0.75  # Where `Integer(0, 1)` has its values.
+_FARTHEST = 10.0  # In sides of the box. A point beyond says nothing of it, and may overflow.
+
+
+class CubeMap:
+    """Maps points, which are vectors in the user's units with a number for each choice.
+
+    A parameter whose ends are equal is fixed, and has no axis in the cube. On an integer's axis,
+    each whole number has the interval that rounds to it. A categorical has an axis for each choice,
+    which is high if that is chosen and otherwise low.
+
+    Attributes:
+        low: Each parameter's lowest value, with its highest in `high`.
+        is_whole: Which parameters are integers or categoricals.
+        owners: The parameter to which each of the cube's axes belongs.
+        integer_axes: Which axes belong to an `Integer` or a `Categorical`.
+    """
+
+    def __init__(self, parameters: Sequence[Parameter]) -> None:
+        self.parameters = list(parameters)
+        ranges = [
+            (0, len(p.choices) - 1, False) if isinstance(p, Categorical) else (p.low, p.high, p.log)
+            for p in parameters
+        ]
+        self.low, self.high, is_log = np.array(ranges, np.float64).T
+        self.is_whole = np.array([not isinstance(p, Real) for p in parameters])
+        self.is_categorical = np.array([isinstance(p, Categorical) for p in parameters])
+        self._free = self.low < self.high
+        if not self._free.any():
+            raise ValueError("bounds leave nothing to vary. Give some input a low below its high.")
+        self._is_log = is_log[self._free] > 0
+        ends = np.stack([self.low - self.is_whole / 2, self.high + self.is_whole / 2])
+        self._origin, top = self._on_scale(ends)
+        with np.errstate(over="ignore"):
+            self._width = top - self._origin
+        check_finite("the width of bounds", torch.from_numpy(self._width), "Narrow that range.")
+        counts = np.where(self.is_categorical, self.high + 1, 1)[self._free].astype(int)
+        # Each axis's place among the free parameters, and among its own parameter's axes.
+        self._column = np.repeat(np.arange(len(counts)), counts)
+        self._first_axes = counts.cumsum() - counts
+        self._choice = np.arange(counts.sum()) - self._first_axes[self._column]
+        self.owners = np.flatnonzero(self._free)[self._column]
+        self.integer_axes = self.is_whole[self.owners]
+        self._is_one_hot = self.is_categorical[self.owners]
+        self.num_inputs, self.num_axes = len(parameters), len(self.owners)
+
+    def to_cube(self, X: Array) -> Array:
+        U, hot = self._fractions(X)[:, self._column], self._is_one_hot
+        U[:, hot] = np.where(X[:, self.owners[hot]] == self._choice[hot], _ON, _OFF)
+        return U
+
+    def from_cube(self, U: Array) -> Array:
+        """The points of the box that are nearest to these points of the unit cube."""
+        X = self._at_fractions(U[:, self._first_axes])
+        for index in np.flatnonzero(self.is_categorical & self._free):
+            X[:, index] = U[:, self.owners == index].argmax(-1)
+        return X
+
+    def snapped(self, U: Array) -> Array:
+        """The nearest points of the cube whose integers and categories are legal."""
+        return np.where(self.integer_axes, self.to_cube(self.from_cube(U)), U.clip(0, 1))
+
+    def spread(self, count: int, seed: int) -> Array:
+        """The first points of a Sobol sequence in the box."""
+        # One coordinate for each parameter, and not each axis, so that choices come up evenly.
+        like = torch.empty(0, dtype=torch.float64, device="cpu")
+        return self._at_fractions(sobol(count, int(self._free.sum()), seed, like).numpy())
+
+    def moves(self, x: Array, stride: float = 1) -> Array:
+        """The changes of x by a stride in one integer, or to any choice of one category."""
+        counted = np.flatnonzero(self.is_whole & ~self.is_categorical & self._free)
+        inputs = np.concatenate([counted, counted, self.owners[self._is_one_hot]])
+        sizes = np.repeat([stride, -stride], len(counted))
+        sizes = np.append(sizes, (self._choice - x[self.owners])[self._is_one_hot])
+        return sizes[:, None] * (inputs[:, None] == np.arange(self.num_inputs))
+
+    def jacobians_to_cube(self, X: Array, jacobians: Array) -> Array:
+        """`n x k x d` Jacobians at n points, along the cube's axes. They are NaN for a choice."""
+        widths = np.where(self._is_one_hot, np.nan, self._width[self._column])
+        return jacobians[..., self.owners] * self.stretch(X)[:, None] * widths
+
+    def stretch(self, X: Array) -> Array:
+        """`dx / d log x = x` for each axis on a log scale, and 1 for the others."""
+        return np.where(self._is_log[self._column], X[:, self.owners], 1.0)
+
+    def in_box(self, X: Array) -> Mask:
+        return ((self.low <= X) & (self.high >= X)).all(-1)
+
+    @np.errstate(all="ignore")
+    def has_place(self, X: Array) -> Mask:
+        """Which points the cube's axes can express, inside the cube or not far from it.
+
+        They cannot express another value of a fixed parameter, a choice that is not on offer, or
+        the logarithm of a number that is not positive.
+        """
+        is_expressed = (self._free & ~self.is_categorical) | ((self.low <= X) & (self.high >= X))
+        return is_expressed.all(-1) & (np.abs(self._fractions(X) - 0.5) <= _FARTHEST + 0.5).all(-1)
+
+    def _fractions(self, X: Array) -> Array:
+        """How far each free parameter is from its low end to its high end."""
+        return (self._on_scale(X) - self._origin) / self._width
+
+    def _at_fractions(self, F: Array) -> Array:
+        X, scaled = np.tile(self.low, (len(F), 1)), self._origin + F * self._width
+        X[:, self._free] = np.exp(scaled, where=self._is_log, out=scaled)
+        # An exponential would miss the ends by a rounding error.
+        for end, is_at in ((self.low, F <= 0), (self.high, F >= 1)):
+            X[:, self._free] = np.where(is_at, end[self._free], X[:, self._free])
+        return np.where(self.is_whole, X.round() + 0.0, X).clip(self.low, self.high)
+
+    def _on_scale(self, X: Array) -> Array:
+        scaled = X[:, self._free]
+        return np.log(scaled, where=self._is_log, out=scaled)

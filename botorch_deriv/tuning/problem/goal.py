@@ -1,0 +1,87 @@
+"""What a run's outputs mean: their merit, their margins and their ranking."""
+
+from collections.abc import Callable, Sequence
+from copy import copy
+from dataclasses import dataclass
+from itertools import accumulate, pairwise
+from typing import Any, Self
+
+import numpy as np
+
+from botorch_deriv.tuning.arrays import Array, Indices
+from botorch_deriv.tuning.problem.limits import TOLERANCE, Limits, Sides
+
+
+class Goal:
+    """Minimise a merit of the objective's outputs, with each constraint's within its limits.
+
+    The k outputs are those of the objective, and then those of each expensive constraint. Here the
+    objective has one, which is the merit. Another kind of goal overrides `objective_size`, `merit`
+    and `merit_gradient`.
+
+    Args:
+        limits: Those of each expensive constraint.
+        sizes: How many outputs each function has been seen to give, or None if it has given none.
+
+    Attributes:
+        objective_size: How many outputs the objective must give. None allows any number.
+        declared_sizes: The same for each function, as far as the user has said.
+        columns: Where each function's outputs are among the k.
+    """
+
+    objective_size: int | None = 1
+
+    def __init__(self, limits: Sequence[Limits] = (), sizes: Sequence[int | None] = ()) -> None:
+        self.limits, self.functions = tuple(limits), ["fun", *(each.name for each in limits)]
+        self.declared_sizes = [self.objective_size, *(each.size for each in limits)]
+        counts = [size or 1 for size in sizes or self.declared_sizes]
+        self.columns = [slice(*ends) for ends in pairwise(accumulate(counts, initial=0))]
+        self.objective, self._constraints = self.columns[0], slice(counts[0], None)
+        self.sides = Sides(limits, counts[1:])
+
+    def sized(self, sizes: Sequence[int | None]) -> Self:
+        """The same goal, for functions that have been seen to give so many outputs."""
+        Goal.__init__(goal := copy(self), self.limits, sizes)
+        return goal
+
+    def merit(self, values: Array) -> Array:
+        """The n numbers to minimise, from the objective's `n x r` outputs."""
+        return values[:, 0]
+
+    def merit_gradient(self, values: Array) -> Array:
+        """The merit's `n x r` derivatives with respect to those outputs."""
+        return np.ones_like(values)
+
+    def merit_terms(self, Y: Array, changes: Array) -> Array:
+        """What each of the objective's outputs adds to the merit, for `n x k x e` changes in Y."""
+        return self.merit_gradient(Y[:, self.objective])[..., None] * changes[:, self.objective]
+
+    def margins(self, Y: Array) -> Array:
+        """The `n x m` margins by which the constraints hold, from `n x k` outputs."""
+        return self.sides.margins(Y[:, self._constraints])
+
+    def margin_slopes(self, dY: Array) -> Array:
+        """Their `n x m x d` partials, from the outputs' `n x k x d`."""
+        return self.sides.slopes(dY[:, self._constraints])
+
+    @staticmethod
+    def ranking(merits: Array, violations: Array) -> Indices:
+        """The evaluations that could be the answer, from the best. The earlier wins a tie.
+
+        The feasible ones come first, by merit. Then come the others by violation, with the unknown
+        ones last. Failures are left out, and so are points with an infinite violation.
+        """
+        excess = violations * ~(violations <= TOLERANCE)
+        order = np.lexsort((merits, excess))
+        return order[(np.isfinite(merits) & ~np.isinf(excess))[order]]
+
+
+@dataclass(frozen=True)
+class WithGoal:
+    """An objective whose outputs are judged by another kind of goal. Pass it as `fun`."""
+
+    fun: Callable[..., Any]
+    goal: type[Goal]
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.fun(*arguments)

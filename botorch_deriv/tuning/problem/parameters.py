@@ -1,0 +1,113 @@
+"""The kinds of input that a run can vary."""
+
+import math
+import numbers
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any
+
+from botorch_deriv.tuning.problem.choices import Choice, identity
+
+MOST_CHOICES = 100
+_LARGEST_INTEGER = 2**50  # Beyond it, float64 cannot hold the halves between whole numbers.
+
+
+@dataclass(frozen=True)
+class _Range:
+    """The fields and checks that `Real` and `Integer` share."""
+
+    low: float
+    high: float
+    log: bool = False
+
+    def __post_init__(self) -> None:
+        ends = self.low, self.high
+        if not all(isinstance(end, numbers.Real) and math.isfinite(end) for end in ends):
+            raise ValueError(f"{self}: low and high must be numbers. Give a finite range.")
+        if self.low > self.high:
+            raise ValueError(f"{self}: low is above high. Swap the two.")
+        if self.log not in (True, False):
+            raise ValueError(f"{self}: log must be True or False.")
+        if self.log and self.low <= 0:
+            raise ValueError(f"{self}: a log scale needs low above 0. Raise it, or drop log.")
+
+
+@dataclass(frozen=True)
+class Real(_Range):
+    """A real parameter from `low` to `high`. Equal ends fix it.
+
+    Args:
+        low: The lowest value, which must be finite.
+        high: The highest value, which must be finite and at least `low`.
+        log: Search evenly in the logarithm, as suits a learning rate. It needs `low` above 0.
+            Values and gradients are still those of the parameter itself.
+
+    Example:
+        >>> bounds = {"rate": Real(1e-5, 1e-1, log=True), "dropout": Real(0, 0.5)}
+    """
+
+
+@dataclass(frozen=True)
+class Integer(_Range):
+    """A whole number from `low` to `high`, both included, and at most 2⁵⁰ in size.
+
+    Args:
+        low: The lowest value.
+        high: The highest value. If it equals `low`, the parameter is fixed.
+        log: Search evenly in the logarithm, as suits a layer's width. It needs `low` above 0.
+
+    Example:
+        >>> bounds = {"layers": Integer(1, 4), "width": Integer(16, 1024, log=True)}
+    """
+
+    low: int
+    high: int
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if any(end % 1 or abs(end) > _LARGEST_INTEGER for end in (self.low, self.high)):
+            raise ValueError(f"{self}: low and high must be whole, and at most 2**50. Or use Real.")
+
+
+@dataclass(frozen=True, init=False, eq=False)
+class Categorical:
+    """One of a few choices, which have no order. The objective gets the choice itself.
+
+    The model has an input for each choice, so it suits up to about ten. There is no partial
+    derivative: leave it out of a dict, or give NaN in a vector.
+
+    Args:
+        choices: A list of at most 100 different strings, numbers, booleans or None. 1, 1.0 and True
+            are three choices. A single one fixes the parameter.
+
+    Example:
+        >>> bounds = {"activation": Categorical(["relu", "tanh"]), "rate": Real(1e-4, 1, log=True)}
+    """
+
+    choices: tuple[Any, ...]
+
+    def __init__(self, choices: Iterable[Any]) -> None:
+        # A set's order changes between processes, and a seeded run would not repeat.
+        if isinstance(choices, str | bytes | set | frozenset) or not isinstance(choices, Iterable):
+            raise TypeError(f"choices is {choices!r:.80}. Pass a list, such as ['adam', 'sgd'].")
+        object.__setattr__(self, "choices", tuple(islice(choices, MOST_CHOICES + 1)))
+        if not 0 < len(self.choices) <= MOST_CHOICES:
+            raise ValueError(
+                f"choices must hold from 1 to {MOST_CHOICES} items. For many in order, use Integer."
+            )
+        if len(set(self._identities)) < len(self.choices):
+            raise ValueError(f"{self}: a choice is repeated. List each once.")
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Categorical) and self._identities == other._identities
+
+    def __hash__(self) -> int:
+        return hash(self._identities)
+
+    @property
+    def _identities(self) -> tuple[tuple[type, Choice], ...]:
+        return tuple(identity("choices", each) for each in self.choices)
+
+
+Parameter = Real | Integer | Categorical

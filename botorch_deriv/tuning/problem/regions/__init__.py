@@ -1,0 +1,1 @@
+"""Where a point may lie: in the box, within known constraints, or in a trust region."""

@@ -1,0 +1,36 @@
+"""The part of a region that is near one of its points."""
+
+from copy import copy
+
+import numpy as np
+
+from botorch_deriv.tuning.arrays import Array, Mask
+from botorch_deriv.tuning.problem.regions.region import Region
+
+OVERHANG = 1.001  # Rounding and repairs may take a point this many radii from the centre.
+
+
+class TrustRegion(Region):
+    """The points of a region that differ from a centre by at most a radius, along some axes only.
+
+    Args:
+        centre: A point of the outer region, in the unit cube.
+        axes: Those that may vary. A category never does.
+    """
+
+    def __init__(self, outer: Region, centre: Array, radius: float, axes: Mask) -> None:
+        space = self.space = outer.space
+        self.constraints, self._seeds = copy(outer.constraints), centre[None]
+        reach = np.outer([-radius, radius], axes & ~space.is_categorical[space.owners])
+        self.bounds = self.constraints.bounds = (centre + reach).clip(*outer.bounds)
+        self._ends = space.from_cube(centre + OVERHANG * reach)
+
+    def contains(self, X: Array) -> Mask:
+        return ((self._ends[0] <= X) & (self._ends[1] >= X)).all(-1) & super().contains(X)
+
+    def sample(self, count: int, seed: int) -> Array:
+        """Up to `count` points, since those that no repair brings inside are left out."""
+        low, high = self.bounds
+        U = np.random.default_rng(seed).uniform(low, high, (count, len(low)))
+        X, is_inside = self.reached(U, self._seeds.repeat(count, 0), seed)
+        return X[is_inside]

@@ -1,0 +1,1 @@
+"""The sources of a run's points: the design, probes, descents and the papers' criteria."""

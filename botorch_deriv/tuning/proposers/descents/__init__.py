@@ -1,0 +1,1 @@
+"""Local descents, which follow exact gradients to a minimum at full precision."""

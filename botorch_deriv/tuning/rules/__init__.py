@@ -1,1 +1,0 @@
-"""The policies that choose where to evaluate next."""

@@ -1,0 +1,139 @@
+"""A journal's lines. Each is one evaluation as a JSON object, and says which run it belongs to."""
+
+import json
+from datetime import UTC, datetime
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from botorch_deriv.tuning.arrays import Array, as_array
+from botorch_deriv.tuning.data.record import Output, Record, checked_stds
+from botorch_deriv.tuning.problem.constraints import checked_values
+from botorch_deriv.tuning.run.journal.description import (
+    Description,
+    from_json,
+    listed,
+    space_of,
+    to_json,
+)
+
+VERSION = 2
+OPENING = '{"version": '
+ROUNDED = (
+    "has had its numbers rounded, as pandas' to_json does. Restore the original if you can, and "
+    "edit that as lines of text or with the json module."
+)
+_ABSENT_FROM_VERSION_1: dict[str, Any] = {"y_std": None, "grad_std": None, "constraints": []}
+
+
+class Line(NamedTuple):
+    """An evaluation and its run's seed.
+
+    Attributes:
+        changes: A sentence on each change in the problem since.
+        is_rounded: Whether another program has rewritten the line with fewer digits.
+    """
+
+    record: Record
+    seed: int
+    changes: list[str]
+    is_rounded: bool
+
+
+def encode(record: Record, problem: Description, seed: int) -> str:
+    """One line of strict ASCII JSON, with null for NaN. The seed is text: too long for pandas."""
+    (y, grad, y_std, grad_std), *others = record.outputs
+    row = {
+        "version": VERSION,
+        "x": problem.keyed([to_json(value) for value in problem.space.plain(record.x)]),
+        "y": _one_or_all(listed(y)),
+        "grad": _one_or_all(_rows(grad, problem)),
+        "y_std": _one_or_all(listed(y_std)),
+        "grad_std": _one_or_all(_rows(grad_std, problem)),
+        "constraints": _encoded_constraints(others, problem),
+        "direction": None if record.direction is None else listed(record.direction),
+        "error": record.error,
+        "time": datetime.now(UTC).isoformat(timespec="milliseconds"),
+        "space": problem.described_space,
+        "seed": hex(seed),
+    }
+    return json.dumps(row, allow_nan=False) + "\n"
+
+
+def decode(line: str, problem: Description) -> Line:
+    """What one line holds, in the terms of today's problem.
+
+    Raises:
+        ValueError: Saying what is wrong and what to do. The caller prefixes the line's number.
+    """
+    is_rounded = False
+    try:
+        row = json.loads(line)
+        if row["version"] > VERSION:
+            refusal = (
+                f"has format version {row['version']}, and this release reads up to {VERSION}. "
+                "Upgrade botorch_deriv."
+            )
+        elif not problem.has_parameters_of(row["space"]):
+            refusal = (
+                f"is from other bounds, {row['space']}, where these are {problem.described_space}. "
+                "Ranges and choices may change, but not the parameters or their kinds. Pass the "
+                "same ones, or use a new journal and tell it the old results."
+            )
+        else:
+            row = _ABSENT_FROM_VERSION_1 | row if row["version"] == 1 else row
+            limits = [{"lb": each["lb"], "ub": each["ub"]} for each in row["constraints"]]
+            is_rounded = problem.is_rounded_in(row["space"], limits)
+            box = space_of(row["space"])  # Refuses bounds that are not valid.
+            if row["version"] == 1:
+                box.points("x", row["x"])  # That version kept to its bounds.
+            changes = [] if is_rounded else problem.changes_since(row["space"], limits)
+            return Line(_record(row, problem), int(row["seed"], 16), changes, is_rounded)
+    except (ValueError, TypeError, KeyError, OverflowError, RecursionError) as error:
+        remedy = "Mend that line or delete it, or give the path of a new file."
+        raise ValueError(
+            f"is not an evaluation ({type(error).__name__}: {error}). "
+            + (f"It {ROUNDED}" if is_rounded else remedy)
+        ) from error
+    raise ValueError(refusal)
+
+
+def _record(row: dict[str, Any], problem: Description) -> Record:
+    space, point = problem.space, row["x"]
+    if isinstance(point, dict):
+        point = {name: from_json(value) for name, value in point.items()}
+    else:
+        point = [from_json(value) for value in point]
+    (x,) = space.points("x", point, anywhere=True, exact=True)
+    direction = None
+    if row["direction"] is not None:
+        direction = problem.direction_from(row["space"], x, as_array("direction", row["direction"]))
+    if isinstance(row["y"], str | bool) or not isinstance(row["error"], str | None):
+        raise TypeError("y must be a number or null, and error text or null.")
+    y = checked_values(
+        "y", as_array("y", row["y"]), None if row["y"] is None else problem.goal.objective_size
+    )
+    stds = checked_stds(row["y_std"], row["grad_std"], len(y), space)
+    outputs = [Output(y, space.gradients("grad", row["grad"], len(y)), *stds)]
+    for entry in row["constraints"]:
+        values = checked_values("a constraint's values", as_array("values", entry["values"]), None)
+        outputs.append(Output(values, space.gradients("jac", entry["jac"], len(values), "values")))
+    # Nothing says which function gave which values, so they are matched only by their order.
+    is_matched = len(outputs) == len(problem.goal.functions)
+    return Record.of(x, outputs if is_matched else outputs[:1], row["error"], direction)
+
+
+def _encoded_constraints(outputs: list[Output], problem: Description) -> list[Any]:
+    entries = [limits | {"values": None, "jac": None} for limits in problem.described_limits]
+    for entry, output in zip(entries, outputs, strict=False):
+        entry.update(values=listed(output.values), jac=_rows(output.jacobian, problem))
+    return entries
+
+
+def _rows(matrix: Array, problem: Description) -> list[Any] | None:
+    return None if np.isnan(matrix).all() else [problem.keyed(listed(row)) for row in matrix]
+
+
+def _one_or_all(items: list[Any] | None) -> Any:
+    """An objective with one output has its numbers bare, and not in lists of one."""
+    return items[0] if items and len(items) == 1 else items

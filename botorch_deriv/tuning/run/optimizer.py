@@ -1,0 +1,188 @@
+"""The ask-and-tell interface."""
+
+import os
+import warnings
+from typing import Any, Self
+
+import numpy as np
+import torch
+from scipy.optimize import OptimizeResult
+
+from botorch_deriv.tuning.arrays import Array, as_array
+from botorch_deriv.tuning.data.record import Output, Record, checked_stds
+from botorch_deriv.tuning.problem.constraints import parse
+from botorch_deriv.tuning.problem.goal import Goal
+from botorch_deriv.tuning.problem.regions.region import Region
+from botorch_deriv.tuning.problem.space import Space
+from botorch_deriv.tuning.run.planner import Options, Planner
+from botorch_deriv.tuning.run.told import told_outputs
+
+
+class Optimizer:
+    """Minimise a function that you evaluate yourself, with or without its gradient.
+
+    The first points fill the space. Later ones come from a `DerivGP` of the whole box or, given
+    exact gradients, from local descents. Results may be told in any order, and for points that were
+    never asked for.
+
+    Args:
+        bounds: A list of parameters, whose points are NumPy vectors, or a dict of named ones, whose
+            points are dicts. Each is a `Real`, an `Integer`, a `Categorical` or a `(low, high)`
+            pair. SciPy's `Bounds` will do for a list.
+        constraints: SciPy's `LinearConstraint`, `NonlinearConstraint` or dict, or a list of them.
+            Linear ones, and those with `keep_feasible=True`, are known: they are called freely, and
+            hold at every point that is asked for. Any other is expensive. It is never called, so
+            its function may be None, and you `tell` its values.
+        acquisition: The policy that chooses points. "qei" is analytic qEI, and "dkg" is d-KG.
+            "auto" finds basins by qEI, and descends them by their gradients if there is no noise.
+            Once noise hides any further improvement near the best point, it shares the points
+            between exploration and d-KG. "directional" is d-KG that keeps one chosen directional
+            derivative of each gradient. "deriv-ei" is `DerivEI`, with a step of plain EI instead
+            at the probability that the minimum is on the boundary.
+            "noisy-qei" is `qAnalyticNoisyEI`. "constant-liar", "liar-mix" and "kriging-believer"
+            build each batch one point at a time. "gpgo" is `ExpectedLoss`, or qEI for a batch.
+        hyperparameters: "map" fits one set. "mcmc" and "quadrature" average over many, by
+            `fit_mcmc` or `fit_quadrature`. None is "quadrature" for "gpgo", and otherwise "map".
+        noisy: If True, points may repeat, and the answer is the posterior mean's minimum. None
+            finds out from the data, which may take a second evaluation of the best point.
+        journal: The path of a JSON Lines file that keeps every result. Those that it already holds
+            are told at once. It is locked until `close`, or the end of a `with` block.
+        seed: Makes the run repeatable. The global random state is neither used nor changed. None
+            is the journal's, or a fresh one.
+        device: Where the model computes. The default is the CPU.
+
+    Example:
+        >>> optimizer = Optimizer({"rate": Real(1e-4, 1, log=True), "layers": Integer(1, 4)})
+        >>> for x in optimizer.ask(4):
+        ...     loss, slope = train(**x)
+        ...     optimizer.tell(x, loss, grad={"rate": slope})
+        >>> optimizer.result().x
+    """
+
+    def __init__(
+        self,
+        bounds: Any,
+        *,
+        constraints: Any = (),
+        acquisition: str = "auto",
+        hyperparameters: str | None = None,
+        noisy: bool | None = None,
+        journal: str | os.PathLike[str] | None = None,
+        seed: int | None = None,
+        device: torch.device | str | None = None,
+    ) -> None:
+        self._space = space = Space(bounds)
+        known, expensive = parse(constraints, space, calls_expensive=False)
+        options = Options(acquisition, hyperparameters, noisy, seed, device)
+        goal = Goal([each.limits for each in expensive])
+        self._planner = Planner(Region(space, known), goal, options, journal)
+
+    def ask(self, n: int = 1) -> Any:
+        """Choose points to evaluate. They are pending, and later asks allow for them, until told.
+
+        Args:
+            n: How many, at most 1,024.
+
+        Returns:
+            An `n x d` array, or a list of n dicts if the parameters have names. There are fewer,
+            or none, only when a noise-free run has used up a finite space, or finds no new point
+            that satisfies the known constraints.
+        """
+        return self._space.shown(self._planner.ask(n))
+
+    def tell(
+        self,
+        x: Any,
+        y: Any,
+        grad: Any = None,
+        *,
+        error: str | None = None,
+        y_std: Any = None,
+        grad_std: Any = None,
+        constraint_values: Any = None,
+        constraint_grads: Any = None,
+    ) -> None:
+        """Record one result, or one for each of a list of points. A refused call records nothing.
+
+        Args:
+            x: A point, or a list of them. One outside the bounds informs the model, but is never
+                the answer.
+            y: The value, or one for each. NaN, an infinity or None marks a failed evaluation.
+            grad: The partials with respect to the parameters as they are given, whatever their
+                scales. It is shaped like `x`, with NaN for an unknown one, or is a dict of any of
+                them, by name or position.
+            error: Why the evaluation failed, to be kept with it.
+            y_std: The standard deviation of the noise in `y`: one number, or one for each point,
+                with NaN if it is unknown. A positive one makes the run noisy, unless `noisy=False`.
+            grad_std: The same for the partials: one number, or shaped like `grad`.
+            constraint_values: What each expensive constraint's function gave, in their order: a
+                list of numbers and vectors, or one vector of them all. For a list of points, one
+                such for each. It is needed unless the evaluation failed. NaN marks an unknown one.
+            constraint_grads: Their Jacobians, arranged likewise, with a row like `grad` for each
+                component, or None for a constraint that has none.
+        """
+        X, values = self._space.points("x", x, anywhere=True), as_array("y", y).reshape(-1)
+        if len(values) != len(X):
+            raise ValueError(
+                f"y has {values.size} values, but x has {len(X)} points. Give one for each."
+            )
+        space, planner, count = self._space, self._planner, len(X)
+        gradients, limits = space.gradients("grad", grad, count), planner.goal.limits
+        stds = checked_stds(y_std, grad_std, count, space)
+        if limits and constraint_values is None and np.isfinite(values).any():
+            raise ValueError(
+                "constraint_values is missing, and this Optimizer has expensive constraints. Give "
+                "their values at x, or NaN if they are unknown."
+            )
+        others = told_outputs(
+            constraint_values, constraint_grads, count, limits, planner.sizes[1:], space
+        )
+        self._warn_of_other_choices(X)
+        reason, records = None if error is None else str(error), []
+        for i, point in enumerate(X):
+            outputs = Output(*(part[i, None] for part in (values, gradients, *stds))), *others[i]
+            records.append(Record.of(point, outputs, reason, planner.history.direction_of(point)))
+            planner.settle_sizes(records[-1])
+        planner.tell(records)
+        planner.check_gradients()
+
+    def result(self) -> OptimizeResult:
+        """The answer as `x`, `fun` and `fun_std`, with `nfev` and the history `X` and `y`.
+
+        Unless the result's `noisy` is True, the answer is the best evaluation, and `fun_std` is 0.
+        `message` says if noise is suspected all the same. In a noisy run, `x` is the posterior
+        mean's minimum, or a point nearer to the data if f is too uncertain there. `fun` is then the
+        expected value of an evaluation at `x`, outliers aside, and `fun_std` is its standard error.
+
+        `minima` lists the distinct minima that were found, each with its own `x` and `fun`. The
+        answer comes first. The others, from the lowest, are where descents have converged.
+
+        With constraints, the answer is the best feasible evaluation, or else the least violating,
+        and then `success` is False. `maxcv` is its largest violation, and `violations` has each
+        evaluation's: NaN if it is unknown, and infinite outside the bounds.
+
+        Failed evaluations are NaN in `y`, and `errors` lists each one's reason, or None. Until one
+        succeeds, `x` and `fun` are NaN, and `success` is False.
+        """
+        return self._planner.result()
+
+    def close(self) -> None:
+        """Release the journal, so that another run may open it."""
+        self._planner.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _warn_of_other_choices(self, X: Array) -> None:
+        """An old result may hold a choice that has since been dropped, but a slip is as likely."""
+        space = self._space
+        for row, index in np.argwhere(space.is_categorical & (space.high < X))[:1]:
+            warnings.warn(
+                f"x has the choice {space.plain(X[row])[index]!r}, which {space.parameters[index]} "
+                "does not offer. The result is kept, but is not modelled. Check its spelling.",
+                RuntimeWarning,
+                stacklevel=3,
+            )

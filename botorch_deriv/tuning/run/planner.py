@@ -1,0 +1,186 @@
+"""The state of a run, behind both `Optimizer` and `minimize`."""
+
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy.optimize import OptimizeResult
+
+from botorch_deriv.models.data.validation import MAX_ROWS
+from botorch_deriv.numerics.checks import check_count, checked_device
+from botorch_deriv.numerics.device import own_seeds
+from botorch_deriv.tuning.arrays import Array, count_among
+from botorch_deriv.tuning.data.history import History, changed_size
+from botorch_deriv.tuning.data.record import Record
+from botorch_deriv.tuning.interrupts import uninterrupted
+from botorch_deriv.tuning.problem.goal import Goal
+from botorch_deriv.tuning.problem.regions.region import Region
+from botorch_deriv.tuning.proposers.criteria.predicted_best import predicted_best
+from botorch_deriv.tuning.proposers.criteria.registry import RULES
+from botorch_deriv.tuning.proposers.probes.gradients import known_errors
+from botorch_deriv.tuning.run.journal.description import Description
+from botorch_deriv.tuning.run.journal.file import Journal
+from botorch_deriv.tuning.run.noisy_answer import noisy_answer, violation_at
+from botorch_deriv.tuning.run.result import best_evaluation
+from botorch_deriv.tuning.schedule import Schedule
+from botorch_deriv.tuning.search.legal import made_legal
+from botorch_deriv.tuning.surrogate.fit import Modeller
+from botorch_deriv.tuning.surrogate.hyperparameters import HYPERPARAMETERS
+
+MAX_BATCH = 1024
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments that `Optimizer`, `minimize` and `OptunaSampler` share, checked."""
+
+    acquisition: str
+    hyperparameters: str | None
+    noisy: bool | None
+    seed: int | None
+    device: torch.device | str | None
+
+    def __post_init__(self) -> None:
+        if self.acquisition not in (names := tuple(RULES)):
+            raise ValueError(f"acquisition is {self.acquisition!r}. Choose from {names}.")
+        if (method := self.hyperparameters) not in (None, *HYPERPARAMETERS):
+            raise ValueError(
+                f"hyperparameters is {method!r}. Choose from {HYPERPARAMETERS}, or None."
+            )
+        if (noisy := self.noisy) not in (True, False, None):
+            raise ValueError(f"noisy is {noisy!r}. Pass True, False or None. The level is learned.")
+        if self.seed is not None:
+            check_count("seed", self.seed, least=0)
+        checked_device(self.device)
+
+
+class Planner:
+    """Keeps a run's history and its journal, asks its schedule for points, and gives its answer.
+
+    Points are rows of an array, in the user's units, and have been checked.
+
+    Attributes:
+        sizes: How many outputs each function has given since the run opened, if any.
+    """
+
+    def __init__(
+        self,
+        region: Region,
+        goal: Goal,
+        options: Options,
+        journal: str | os.PathLike[str] | None = None,
+    ) -> None:
+        self.space, self.goal, self.sizes = region.space, goal, goal.declared_sizes
+        self._journal = None if journal is None else Journal(journal, Description(self.space, goal))
+        seed = self._journal.seed if self._journal and options.seed is None else options.seed
+        self._entropy = int(np.random.SeedSequence(seed).entropy)  # type: ignore[arg-type]
+        noisy, rule = (
+            None if options.noisy is None else bool(options.noisy),
+            RULES[options.acquisition],
+        )
+        method, device = (
+            options.hyperparameters or rule.hyperparameters,
+            checked_device(options.device),
+        )
+        self._modeller = Modeller(device, method, rule.keeps_one_derivative, rule.has_descents)
+        self.history = History(region, goal, self._seed(0), noisy)
+        self.schedule = Schedule(self.history, rule, self._modeller)
+        try:
+            self.history.add(self._journal.records if self._journal else ())
+            self.schedule.probes.warn(*known_errors(region.constraints))
+        except BaseException:
+            self.close()
+            raise
+
+    def ask(self, n: int) -> Array:
+        """n points, which become pending. There are fewer only if no more new ones are found."""
+        check_count("n", n, most=MAX_BATCH)
+        if (count := len(self.history.taken)) + n > MAX_ROWS:
+            raise ValueError(
+                f"n is {n}, after {count:,} points, but a run holds at most {MAX_ROWS:,}. "
+                "Tell the best points to a new Optimizer."
+            )
+        with self._computing(count):
+            return self.schedule.ask(n)
+
+    @property
+    def reserves_last_evaluation(self) -> bool:
+        """Whether a budget's last point should come from `ask_last`, once all others are in."""
+        return self.schedule.rule.ends_on_predicted_best and not self.history.declared_noisy
+
+    def ask_last(self) -> Array:
+        """The posterior mean's minimum if that is new and there is no noise, and else `ask(1)`."""
+        history, modeller = self.history, self._modeller
+        if self.schedule.can_model and not history.is_noisy:
+            with self._computing(len(history.table)):
+                X = predicted_best(history, modeller.integrated(modeller.fit(history)))
+            if len(X) and not count_among(X[0], history.taken):
+                return made_legal(X, history)
+        return self.ask(1)
+
+    def tell(self, records: Sequence[Record]) -> None:
+        """Save results and add them to the history, with no Ctrl-C between the two."""
+        with uninterrupted():
+            self.save(records)
+            self.history.add(records)
+
+    def settle_sizes(self, record: Record) -> None:
+        """Hold each function to the size of its first result. That overrules a journal's."""
+        sizes = record.sizes_or(self.sizes)
+        for name, old, new in zip(self.goal.functions, self.sizes, sizes, strict=True):
+            if old not in (None, new):
+                raise ValueError(f"{changed_size(name, old, new)} Give the same number every time.")
+        self.sizes = sizes
+
+    def save(self, records: Sequence[Record]) -> None:
+        """Write to the journal, if there is one. Any thread may call this."""
+        if self._journal is not None:
+            self._journal.append(records, self._entropy)
+
+    def check_gradients(self) -> None:
+        """Warn of wrong gradients. Once a model chooses the points, a probe checks first."""
+        self.schedule.probes.check_gradients(can_wait=self.schedule.has_left_design)
+
+    def best_so_far(self) -> OptimizeResult:
+        """A result whose answer is the best evaluation. It fits no model."""
+        return best_evaluation(self.history, self.schedule.descents)
+
+    def result(self) -> OptimizeResult:
+        """The answer and the history, with the fields that `Optimizer.result` describes."""
+        history, probes, result = self.history, self.schedule.probes, self.best_so_far()
+        probes.check_gradients(can_wait=False)
+        if history.successes < 2 or not result.success or history.is_noisy is False:
+            return result
+        if not result.noisy and probes.descents.rule_out_noise():
+            return result
+        with self._computing(len(history.table)):
+            surrogate = self._modeller.fit(history, is_final=True)
+            if result.noisy:
+                x, fun, fun_std = noisy_answer(history, self._modeller.integrated(surrogate))
+                result.update(x=self.space.shown(x), fun=fun, fun_std=fun_std)
+                result.update(jac=np.full_like(x, np.nan), maxcv=violation_at(history, x))
+                result.minima = [OptimizeResult(x=self.space.shown(x), fun=fun)]
+                if outliers := history.successes - len(surrogate.ordinary):
+                    result.message += f" The answer leaves out {outliers} as outliers."
+            elif probes.has_open_doubt(surrogate):
+                result.message += (
+                    " Noise was suspected, but no replicate has settled it. If there is any, fun "
+                    "is too low: evaluate x again, or pass noisy=True."
+                )
+        return result
+
+    def close(self) -> None:
+        if self._journal is not None:
+            self._journal.close()
+
+    @contextmanager
+    def _computing(self, step: int) -> Iterator[None]:
+        """A context with this step's seed, and with autograd on whatever the caller's mode."""
+        with own_seeds(self._seed(step)), torch.inference_mode(False), torch.enable_grad():
+            yield
+
+    def _seed(self, step: int) -> int:
+        return int(np.random.SeedSequence(self._entropy, spawn_key=(step,)).generate_state(1)[0])

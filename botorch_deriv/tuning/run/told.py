@@ -1,0 +1,104 @@
+"""Reading the results of expensive constraints, in the forms that `Optimizer.tell` takes."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from botorch_deriv.tuning.arrays import Array, as_array
+from botorch_deriv.tuning.data.record import Output
+from botorch_deriv.tuning.problem.constraints import checked_values
+from botorch_deriv.tuning.problem.limits import Limits
+from botorch_deriv.tuning.problem.space import Space
+
+
+def told_outputs(
+    values: Any,
+    grads: Any,
+    count: int,
+    limits: Sequence[Limits],
+    sizes: Sequence[int | None],
+    space: Space,
+) -> list[list[Output]]:
+    """Each constraint's output at each of `count` points. A point with no known value has none.
+
+    Args:
+        sizes: Each constraint's number of components, where that is known.
+    """
+    if not limits and not (values is None and grads is None):
+        raise ValueError(
+            "constraint_values and constraint_grads are for expensive constraints, and there are "
+            "none. Pass them to Optimizer as constraints. Known ones are computed, and not told."
+        )
+    if values is None and grads is not None:
+        raise ValueError("constraint_grads needs constraint_values. Give both.")
+    found: list[list[Output]] = []
+    rows = (
+        _by_point("constraint_values", values, count),
+        _by_point("constraint_grads", grads, count),
+    )
+    for value, grad in zip(*rows, strict=True):
+        found.append([])
+        if not _is_unknown(value):
+            parts = _by_constraint(value, limits, sizes)
+            found[-1] += map(Output, parts, _jacobians(grad, [*map(len, parts)], space))
+            sizes = [old or new.size for old, new in zip(sizes, found[-1], strict=True)]
+    return found
+
+
+def _entries(value: Any) -> list[Any] | None:
+    """The items of a list, an array or a tensor. None for anything else."""
+    value = value.tolist() if isinstance(value, np.ndarray | Tensor) else value
+    return list(value) if isinstance(value, list | tuple) else None
+
+
+def _is_unknown(value: Any) -> bool:
+    if entries := _entries(value):
+        return all(map(_is_unknown, entries))
+    numbers = as_array("constraint_values", value)
+    return numbers.size > 0 and bool(np.isnan(numbers).all())
+
+
+def _by_point(name: str, value: Any, count: int) -> list[Any]:
+    entries = _entries(value)
+    if count == 1:
+        return entries if entries is not None and len(entries) == 1 else [value]
+    if entries is None and not isinstance(value, Mapping) and _is_unknown(value):
+        return [None] * count
+    if entries is None or len(entries) != count:
+        raise ValueError(f"{name} must have an entry for each of the {count} points of x.")
+    return entries
+
+
+def _by_constraint(
+    value: Any, limits: Sequence[Limits], sizes: Sequence[int | None]
+) -> list[Array]:
+    """One point's values, given as an entry for each constraint or as all their components."""
+    entries = [value] if len(limits) == 1 else _entries(value) or [value]
+    if len(entries) != len(limits):
+        joined = checked_values("constraint_values", value, None)
+        spare = len(joined) - sum(size or 0 for size in sizes)
+        if list(sizes).count(None) != (spare > 0) or spare < 0:
+            raise ValueError(
+                f"constraint_values has {len(joined)} numbers for a point, which cannot be shared "
+                f"among {len(limits)} expensive constraints. Give a list with an entry for each."
+            )
+        entries = np.split(joined, np.cumsum([size or spare for size in sizes])[:-1])
+    return [
+        np.full(size or 1, np.nan)
+        if entry is None
+        else checked_values(f"constraint_values for {each.name}", entry, size)
+        for entry, each, size in zip(entries, limits, sizes, strict=True)
+    ]
+
+
+def _jacobians(grad: Any, sizes: Sequence[int], space: Space) -> list[Array]:
+    """One point's Jacobians, given as an entry for each constraint or as all their rows."""
+    name, entries = "constraint_grads", _entries(grad)
+    if entries is not None and len(entries) == len(sizes):
+        with suppress(ValueError, TypeError):
+            pairs = zip(entries, sizes, strict=True)
+            return [space.gradients(name, entry, size) for entry, size in pairs]
+    return np.split(space.gradients(name, grad, sum(sizes), "components"), np.cumsum(sizes)[:-1])

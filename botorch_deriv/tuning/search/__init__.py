@@ -1,0 +1,1 @@
+"""Finding a criterion's best legal points in a region."""

@@ -1,0 +1,58 @@
+"""The one step that makes proposed points legal: inside the region, and new."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from botorch_deriv.tuning.arrays import Array, Mask
+from botorch_deriv.tuning.data.history import History
+from botorch_deriv.tuning.problem.regions.region import Region
+from botorch_deriv.tuning.settings import REGION, SHARED
+
+_DECIMALS = 8  # Past these, two projections onto a constraint differ only by rounding.
+
+
+def made_legal(X: Array, history: History) -> Array:
+    """Points of the box, each moved into the region, and replaced by a fresh one if it is barred.
+
+    A model that puts the minimum in a corner asks for it again and again, and would learn nothing.
+    There are fewer points if no fresh one is left.
+    """
+    region, X = history.region, X.copy()
+    rows = ~region.contains(X) | region.constraints.breaks_inequality(X)
+    X[rows] = region.project(region.space.to_cube(X[rows]))
+    if history.is_noisy:
+        return X
+    new = X[are_new(X, history.barred, region)]
+    return (
+        X if len(new) == len(X) else np.vstack([new, fresh_points(history, len(X) - len(new), new)])
+    )
+
+
+def are_new(X: Array, others: Array, region: Region) -> Mask:
+    """Which points differ from the others, and from those before them."""
+    both, space, seen = np.vstack([others, X]), region.space, dict[tuple[float, ...], int]()
+    if region.constraints.forms:
+        U = space.to_cube(both)
+        both = np.where(space.integer_axes, U, U.round(_DECIMALS))
+    is_first = [seen.setdefault(tuple(x), i) == i for i, x in enumerate(both.tolist())]
+    return np.array(is_first[len(others) :], bool)
+
+
+def fresh_points(history: History, count: int, besides: Array | None = None) -> Array:
+    """The first points of the run's space-filling sequence that are not taken.
+
+    So a resumed run goes on where it stopped. If a finite region is used up there are fewer, unless
+    noise makes it worth repeating some.
+    """
+    region, space, taken = history.region, history.space, history.taken
+    taken = taken if besides is None else np.vstack([taken, besides])
+    spare = REGION.walkers * bool(space.integer_axes.any())  # Rounding makes the sequence repeat.
+    X = sequence = region.sample(len(taken) + count + spare, history.design_seed)
+    if not space.integer_axes.any():  # The user may have told a point with fewer digits.
+        gaps = KDTree(space.to_cube(taken)).query(space.to_cube(X), p=np.inf)[0]
+        X = X[np.argsort(gaps < SHARED.same_point, kind="stable")]
+    X = X[are_new(X, taken, region)]
+    if len(X) < count and region.every_point is not None:
+        X = np.vstack([X, region.every_point])
+        X = X[are_new(X, taken, region)]
+    return np.vstack([X, sequence[len(taken) :]] if history.is_noisy else [X])[:count]
