@@ -9,13 +9,13 @@ from torch import Tensor
 
 from botorch_deriv.models.posterior.exact import ExactPosterior
 from botorch_deriv.numerics.linalg import smallest_nugget
-from botorch_deriv.numerics.optimizers.bfgs import bfgs
+from botorch_deriv.numerics.optimizers.lbfgs import fixed_lbfgs
 from botorch_deriv.numerics.tensors import best_points
 
 # Maps `... x n x d` points to `... x n` means and variances.
 Marginals = Callable[[Tensor], tuple[Tensor, Tensor]]
 
-_STARTS, _STEPS = 4, 12
+_STARTS, _STEPS = 4, 10
 _BARRIERS = (1.0, 1e-1, 1e-2, 1e-3, 1e-4)  # In units of ε.
 
 
@@ -36,7 +36,7 @@ def confident_optimum(
 ) -> Tensor:
     """The `... x 1 x d` maximiser of `sign · mean`, among points with a variance below the limit.
 
-    The best such points of the `n x d` pool are improved by BFGS on a log barrier, whose
+    The best such points of the `n x d` pool are improved by L-BFGS on a log barrier, whose
     weight is lowered in stages.
     """
 
@@ -46,6 +46,7 @@ def confident_optimum(
 
     U = starts = best_points(pool, height(pool), _STARTS)
     for barrier in _BARRIERS:
-        U, _ = bfgs(partial(height, barrier=barrier), U, box, lengths, _STEPS)
+        reach = barrier**0.5 * lengths  # Each stage has less far to go than the one before.
+        U, _ = fixed_lbfgs(partial(height, barrier=barrier), U, box, reach, _STEPS)
     U = torch.cat([starts, U], -2)
     return best_points(U, height(U))

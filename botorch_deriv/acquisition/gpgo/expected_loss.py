@@ -25,7 +25,7 @@ from botorch_deriv.numerics.known_gradients import row_by_row
 METHODS = ("outcome", "latent", "mean")
 MAX_LOOKAHEAD, MAX_FANTASIES = 3, 256
 _FANTASIES = {2: 24, 3: 12}
-_EFFORT, _SEARCH_EFFORT = 12, 6
+_EFFORT, _SEARCH_EFFORT = 10, 6
 # A search looks ahead with only a few members, and stops at the quadrature's own error.
 _SEARCH_MEMBERS, _SEARCH_TOLERANCE = 10, 1e-3
 _ANSWERS, _UPPER_BOUND_STDS = 15, 3.0

@@ -10,10 +10,10 @@ from botorch_deriv.acquisition.gpgo.fantasy_tree import FantasyTree, Forecast
 from botorch_deriv.acquisition.gpgo.rewards import Reward
 from botorch_deriv.numerics.chunks import slices
 from botorch_deriv.numerics.draws import shifted_sobol
-from botorch_deriv.numerics.optimizers.bfgs import bfgs
+from botorch_deriv.numerics.optimizers.lbfgs import fixed_lbfgs
 from botorch_deriv.numerics.tensors import best_points, join, map_tensors
 
-_LOCAL_STARTS, _SPREAD, _NEIGHBOURS, _POOL_STEPS = 48, 80, 12, 12
+_LOCAL_STARTS, _SPREAD, _NEIGHBOURS, _POOL_STEPS = 48, 80, 12, 10
 _BESIDE = 0.1  # Lengthscales from an observation to the start next to it.
 
 
@@ -25,7 +25,7 @@ class Lookahead:
         pool: The present forecast at points where a later evaluation could be best.
         offsets: The displacements from a fantasy evaluation to the starts around it.
         outcomes: The number of fantasy outcomes for each evaluation.
-        effort: The BFGS steps that place the last evaluation. An earlier one gets half as many.
+        effort: The L-BFGS steps that place the last evaluation. An earlier one gets half as many.
     """
 
     box: Tensor
@@ -52,7 +52,7 @@ class Lookahead:
         beside, spread = (points[:n] + _BESIDE * lengths * nudges[:n]).clamp(*box), points[n:]
         beside, spread = (U[gain(U).argsort(descending=True)] for U in (beside, spread))
         starts = torch.cat([beside[: _LOCAL_STARTS // 3], spread])[:_LOCAL_STARTS]
-        peaks, _ = bfgs(gain, starts, box, lengths, _POOL_STEPS)
+        peaks, _ = fixed_lbfgs(gain, starts, box, lengths, _POOL_STEPS)
         # An outcome can favour any region, so the rest come from all through the ranking.
         ranks = torch.linspace(0, 1, _SPREAD, device=box.device).square() * (len(spread) // 2)
         pool = now.forecast(torch.cat([peaks, spread[ranks.long()]]).unsqueeze(0))
@@ -98,5 +98,5 @@ class Lookahead:
         def gain(U: Tensor) -> Tensor:
             return self.log_gain(tree, reward, U, steps)
 
-        ends, values = bfgs(gain, join(starts, -2), self.box, self.lengths, self.effort // steps)
-        return best_points(ends, values)
+        effort = self.effort // steps
+        return best_points(*fixed_lbfgs(gain, join(starts, -2), self.box, self.lengths, effort))

@@ -1,7 +1,8 @@
-"""Many maximisations over boxes at once, to convergence, by projected L-BFGS.
+"""Many maximisations over boxes at once, by projected L-BFGS.
 
 Each has its own memory and its own line search. One evaluation serves them all, whether a row is
-taking a new step or shortening its last, so none waits for another.
+taking a new step or shortening its last, so none waits for another. `lbfgs` runs to convergence,
+and `fixed_lbfgs` takes a given number of the same steps.
 """
 
 import time
@@ -18,6 +19,7 @@ from botorch_deriv.numerics.tensors import map_tensors
 _MEMORY = 12
 _SUFFICIENT, _STILL_STEEP, _STRETCH = 1e-4, 0.8, 3.0
 _CHECK_EVERY = 8  # On a GPU, finding the rows that have ended is a wait for the device.
+_FIRST_STEP = 0.25  # Of `fixed_lbfgs`, as a share of its lengths.
 
 
 @dataclass(frozen=True)
@@ -72,6 +74,8 @@ def lbfgs(
 ) -> tuple[Tensor, Tensor]:
     """The local maxima that are uphill from `b x D` starts, and their values. No value falls.
 
+    It reads back which rows have ended, and drops them, so an acquisition must not call it.
+
     Args:
         function: Maps any subset of the rows to a value each, differentiably. NaN forbids a point.
         X: The starts, in units in which a good first step has length 1.
@@ -79,18 +83,86 @@ def lbfgs(
         upper: Upper bounds shaped like X, which may be infinite.
         limits: When to stop.
     """
+    state = _start(function, X.detach().clamp(lower, upper), lower, upper, limits)
+    found, values = state.X.clone(), state.value.clone()
 
-    def evaluate(points: Tensor) -> tuple[Tensor, Tensor]:
-        with torch.inference_mode(False), torch.enable_grad():
-            values = function(points := points.clone().requires_grad_())
-            (slopes,) = torch.autograd.grad(values, points, torch.ones_like(values))
-        return values.detach().to(points).view(-1, 1), slopes.nan_to_num(0.0, 0.0, 0.0)
+    def record() -> None:
+        found.index_copy_(0, state.rows, state.X)
+        values.index_copy_(0, state.rows, state.value)
 
-    X = X.detach().clamp(lower, upper)
-    value, gradient = evaluate(X)
-    found, values, zero = X.clone(), value.clone(), torch.zeros_like(value)
-    slope = gradient * _is_free(X, gradient, lower, upper)
-    state = _State(
+    with torch.inference_mode():
+        pattern = _pattern(X)
+        for count in range(limits.steps * limits.trials):
+            if takes_shortcuts(X) or count % _CHECK_EVERY == 0:
+                kept = (~state.is_done[:, 0]).nonzero()[:, 0]
+                if not len(kept):
+                    break
+                if len(kept) < len(state.rows):
+                    record()
+                    state = map_tensors(partial(torch.index_select, dim=0, index=kept), state)
+            if time.monotonic() > limits.deadline:
+                break
+            trial = _trial(state, pattern)
+            state = _after(state, trial, *_evaluate(function, trial), limits)
+        record()
+    return found, values.squeeze(-1)
+
+
+def fixed_lbfgs(
+    function: Callable[[Tensor], Tensor], X: Tensor, bounds: Tensor, lengths: Tensor, steps: int
+) -> tuple[Tensor, Tensor]:
+    """The best points after a fixed number of trial steps, and their values. No value falls.
+
+    Nothing is read back from a GPU. No point is dropped, so each may have a function of its own.
+
+    Args:
+        function: Maps points shaped like X to a value each, differentiably. NaN forbids a point.
+        X: `... x d` starts, inside the bounds.
+        bounds: `2 x d`.
+        lengths: The distance over which the function varies in each input, or 0 to hold it fixed.
+        steps: The number of trial steps, at least 1. A CPU stops sooner if all have converged.
+    """
+    X, unit, limits = X.detach(), _FIRST_STEP * lengths, Limits(steps, steps, relative=0.0)
+    lower, upper = (((end - X) / unit).where(unit > 0, 0.0) for end in bounds)
+    lower, upper = lower.reshape(-1, X.shape[-1]), upper.reshape(-1, X.shape[-1])
+
+    def points(U: Tensor) -> Tensor:
+        return torch.addcmul(X, U.view(X.shape), unit)
+
+    def rescaled(U: Tensor) -> Tensor:
+        return function(points(U))
+
+    state = _start(rescaled, torch.zeros_like(lower), lower, upper, limits)
+    with torch.inference_mode():
+        pattern = _pattern(X)
+        for _ in range(steps - 1):
+            if takes_shortcuts(X) and state.is_done.all():
+                break
+            trial, longest = _trial(state, pattern), _STRETCH * state.step_size
+            state = _after(state, trial, *_evaluate(rescaled, trial), limits)
+            # Beside a barrier, a return to the full step would waste every other evaluation.
+            state.step_size.clamp_max_(longest)
+        trial = _trial(state, pattern)
+    with torch.no_grad():  # No step follows the last, so it needs no gradient.
+        value = rescaled(trial).reshape(-1, 1)
+    is_better = value > state.value
+    ends = points(trial.where(is_better, state.X)).clamp(*bounds)
+    return ends, value.where(is_better, state.value).view(X.shape[:-1])
+
+
+def _evaluate(function: Callable[[Tensor], Tensor], X: Tensor) -> tuple[Tensor, Tensor]:
+    with torch.inference_mode(False), torch.enable_grad():
+        values = function(X := X.clone().requires_grad_())
+        (slopes,) = torch.autograd.grad(values, X, torch.ones_like(values))
+    return values.detach().to(X).reshape(-1, 1), slopes.nan_to_num(0.0, 0.0, 0.0)
+
+
+def _start(
+    function: Callable[[Tensor], Tensor], X: Tensor, lower: Tensor, upper: Tensor, limits: Limits
+) -> _State:
+    value, gradient = _evaluate(function, X)
+    slope, zero = gradient * _is_free(X, gradient, lower, upper), torch.zeros_like(value)
+    return _State(
         rows=torch.arange(len(X), device=X.device),
         lower=lower,
         upper=upper,
@@ -106,28 +178,16 @@ def lbfgs(
         is_done=~value.isfinite() | (limits.steps < 1),
     )
 
-    def record() -> None:
-        found.index_copy_(0, state.rows, state.X)
-        values.index_copy_(0, state.rows, state.value)
 
-    with torch.inference_mode():
-        index = torch.arange(2 * _MEMORY, device=X.device)
-        pattern = (index.maximum(index.unsqueeze(-1)) % 2 == 0).to(X.dtype)
-        for count in range(limits.steps * limits.trials):
-            if takes_shortcuts(X) or count % _CHECK_EVERY == 0:
-                kept = (~state.is_done[:, 0]).nonzero()[:, 0]
-                if not len(kept):
-                    break
-                if len(kept) < len(state.rows):
-                    record()
-                    state = map_tensors(partial(torch.index_select, dim=0, index=kept), state)
-            if time.monotonic() > limits.deadline:
-                break
-            trial = torch.addcmul(state.X, state.step_size, _direction(state, pattern))
-            trial = state.X.where(state.is_done, trial.clamp_(state.lower, state.upper))
-            state = _after(state, trial, *evaluate(trial), limits)
-        record()
-    return found, values.squeeze(-1)
+def _pattern(like: Tensor) -> Tensor:
+    """The mask that picks `SᵀS` and L from `WᵀW`: a step's products with what came before it."""
+    index = torch.arange(2 * _MEMORY, device=like.device)
+    return (index.maximum(index.unsqueeze(-1)) % 2 == 0).to(like.dtype)
+
+
+def _trial(state: _State, pattern: Tensor) -> Tensor:
+    trial = torch.addcmul(state.X, state.step_size, _direction(state, pattern))
+    return state.X.where(state.is_done, trial.clamp_(state.lower, state.upper))
 
 
 def _direction(state: _State, pattern: Tensor) -> Tensor:
@@ -135,7 +195,7 @@ def _direction(state: _State, pattern: Tensor) -> Tensor:
 
     With `W = [S, Y]`, the curvature is `θ (I − W C⁻¹ Wᵀ)`, where `C = [[SᵀS, L], [Lᵀ, −θD]]`, and
     D and L are the diagonal and the lower part of `SᵀY`. Woodbury's identity inverts its free
-    block. `pattern` picks `SᵀS` and L from `WᵀW`: the products of a step with what came before it.
+    block.
     """
     is_free = _is_free(state.X, state.gradient, state.lower, state.upper)
     slope, size = (state.gradient * is_free).div_(state.theta), state.pairs.shape[-2]

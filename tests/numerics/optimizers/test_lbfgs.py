@@ -3,12 +3,12 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.optimize import lsq_linear
+from scipy.optimize import lsq_linear, minimize
 from torch.testing import assert_close
 
 from botorch_deriv import sync_free
-from botorch_deriv.numerics.optimizers.lbfgs import Limits, lbfgs
-from tests.examples import rand
+from botorch_deriv.numerics.optimizers.lbfgs import Limits, fixed_lbfgs, lbfgs
+from tests.examples import box, rand, randn, wave
 from tests.recorder import Recorder
 
 TIGHT = Limits(steps=500, trials=20, relative=1e-14)
@@ -68,3 +68,47 @@ def test_a_gpu_is_read_once_in_eight_steps_and_restarts_add_no_operations():
     few = recorded(2)
     torch.set_rng_state(state)
     assert recorded(256) == few
+
+
+def test_fixed_steps_solve_a_skewed_quadratic_on_a_box_as_scipy_does():
+    root, centre = randn(5, 5), 2 * rand(5) - 0.5
+
+    def function(X):
+        return -((X - centre) @ root).square().sum(-1) - 0.1 * X.square().sum(-1)
+
+    best = minimize(lambda x: -function(torch.tensor(x)).item(), [0.5] * 5, bounds=[(0, 1)] * 5)
+    _, values = fixed_lbfgs(function, rand(16, 5), box(5), torch.ones(5).double(), 30)
+    assert_close(values, torch.full_like(values, -best.fun), rtol=0, atol=1e-5)
+
+
+def test_in_fixed_steps_no_point_goes_down_leaves_or_sees_another():
+    def function(X):
+        return wave(X)[0][..., 0].where(X[..., 0] < 0.8, torch.nan)
+
+    starts, lengths = 0.8 * rand(4, 6, 3), torch.tensor([0.3, 0.3, 0.0]).double()
+    X, values = fixed_lbfgs(function, starts, box(3), lengths, 8)
+    assert_close(values, function(X))
+    assert (values >= function(starts)).all()
+    assert ((X >= 0) & (X <= 1)).all()
+    assert torch.equal(X[..., 2], starts[..., 2])
+    assert_close(fixed_lbfgs(function, starts[1, 2], box(3), lengths, 8)[0], X[1, 2])
+
+
+def test_fixed_steps_let_each_point_have_its_own_function(device):
+    centres, starts = 2 * rand(3, 4, 2, device=device) - 0.5, rand(3, 4, 2, device=device)
+    bounds = box(2, device)
+    X, _ = fixed_lbfgs(lambda X: -(X - centres).square().sum(-1), starts, bounds, bounds[1], 8)
+    assert_close(X, centres.clamp(0, 1))
+
+
+def test_fixed_steps_read_nothing_back_and_points_add_no_operations():
+    starts, bounds = rand(64, 4), box(4)
+
+    def recorded(X):
+        with sync_free(), Recorder() as recorder:
+            ends = fixed_lbfgs(valley, X, bounds, bounds[1], 10)[0]
+        assert not recorder.read_backs
+        assert_close(ends, fixed_lbfgs(valley, X, bounds, bounds[1], 10)[0])
+        return recorder.operations
+
+    assert recorded(starts[:2]) == recorded(starts)
