@@ -9,6 +9,7 @@ import torch
 from botorch.exceptions import UnsupportedError
 from torch import Tensor
 from torch.nn.functional import pad
+from torch.optim.adam import adam
 
 from botorch_deriv.acquisition.kg.directional import qDirectionalKG
 from botorch_deriv.acquisition.kg.knowledge_gradient import qDerivKG
@@ -19,7 +20,15 @@ Search = Callable[..., tuple[Tensor, Tensor]]
 
 _STEPS = 25
 _FIRST_STEP = 0.15  # Of a correlation length.
-_BETAS, _FLAT = (0.6, 0.9), 1e-8
+_ADAM: dict[str, Any] = {
+    "beta1": 0.6,
+    "beta2": 0.9,
+    "eps": 1e-8,
+    "weight_decay": 0.0,
+    "amsgrad": False,
+    "maximize": True,
+    "foreach": False,
+}
 
 
 def stochastic_ascent(
@@ -48,15 +57,15 @@ def stochastic_ascent(
         column = value.unsqueeze(-1) if isinstance(value, Tensor) else value
         X[..., index] = lower[..., index] = upper[..., index] = column
     lengths = variation_lengths(criterion, upper_bounds - lower_bounds)
-    mean, mean_square, (b1, b2) = torch.zeros_like(X), torch.zeros_like(X), _BETAS
+    mean, mean_square = torch.zeros_like(X), torch.zeros_like(X)
+    count = torch.zeros((), device="cpu")  # Adam reads it at every step.
     for step in range(1, steps + 1):
         value = criterion._for_ascent(step)(X.requires_grad_())
         slope = torch.autograd.grad(value, X, torch.ones_like(value))[0] * lengths
-        # These weights include Adam's correction for starting from zero.
-        mean.lerp_(slope, (1 - b1) / (1 - b1**step))
-        mean_square.lerp_(slope.square(), (1 - b2) / (1 - b2**step))
-        move, rate = mean / (mean_square.sqrt() + _FLAT), _FIRST_STEP * (1 - (step - 1) / steps)
-        X = torch.addcmul(X.detach(), move, lengths, value=rate).clamp(lower, upper)
+        move, rate = torch.zeros_like(X), _FIRST_STEP * (1 - (step - 1) / steps)
+        # The class `Adam` would import torch's compiler, which takes longer than the search.
+        adam([move], [slope], [mean], [mean_square], [], [count], lr=rate, **_ADAM)
+        X = torch.addcmul(X.detach(), move, lengths).clamp(lower, upper)
         if time.monotonic() > deadline:
             break
     with torch.no_grad():
