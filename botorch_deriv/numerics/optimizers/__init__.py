@@ -1,15 +1,14 @@
-"""Batched local maximisers, each named for its algorithm.
+"""Batched local maximisers that stay on the device, with one for each kind of problem.
 
-- `newton` suits kernel expansions, such as posterior means and sample paths, whose Hessians are
-  cheap. Four of its steps get about as close as twelve of `bfgs`, in half the time.
-- `bfgs` suits searches in d variables inside an acquisition function, which have only gradients.
-  It takes a fixed number of steps on every row, so it never reads a value back to the host, and
-  the function may depend on a row's position. Its dense matrix makes a step cheap for small d.
-- `lbfgs` suits the outer search of an acquisition function, in `D = q · d` variables. Its steps
-  cost O(D) where those of `bfgs` cost O(D²). It runs to a tolerance and drops the rows that have
-  converged, which takes a read-back, so it must not be called inside a `forward`.
-- `rprop` suits a few rough steps to improve starts. It needs no scale for the function, and the
-  caller makes each move, so it works on a polytope too.
-- `rayleigh_ritz` suits a direction, where an evaluation's cost is in its number of operations and
-  not in its width. It takes three evaluations.
+- `lbfgs` maximises a smooth function over a box from its gradients. It searches an acquisition
+  function to convergence. Inside an acquisition, where nothing may be read back to the host, it
+  runs as `fixed_lbfgs`, for a fixed number of steps.
+- `newton` maximises a function whose Hessian is cheap, such as a posterior mean or a sample path.
+  L-BFGS takes several times as long to get as close.
+- `rprop` improves many starting points by a few rough steps. It needs no scale for the function,
+  and the caller makes each move, so it works under constraints too.
+- `rayleigh_ritz` maximises a nearly quadratic function of a direction, in three wide evaluations.
+
+Other problems go to libraries. SciPy fits hyperparameters and searches under constraints, and
+torch's Adam follows stochastic gradients.
 """
