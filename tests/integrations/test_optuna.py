@@ -70,7 +70,9 @@ def test_categoricals_are_modelled_and_conditional_parameters_fall_back(historie
 
     study = study_of(mixed, 12)
     assert histories[-1].space.names == ("kind", "mix", "rate")
-    assert histories[-1].X[:, 0].tolist() == [t.params["kind"] is None for t in study.trials[:-1]]
+    assert histories[-1].table.X[:, 0].tolist() == [
+        t.params["kind"] is None for t in study.trials[:-1]
+    ]
     assert study.best_value < 0.01
 
 
@@ -173,7 +175,7 @@ def test_the_model_goes_on_in_a_changed_range(told, low, high):
     study.optimize(lambda trial: plane(trial, low, high), n_trials=3)
     inside = [[*t.params.values()] for t in study.trials[:-1] if low <= t.params["x"] <= high]
     assert told[-1].space.parameters == [Real(low, high), Real(0, 1)]
-    assert told[-1].X.tolist() == inside
+    assert told[-1].table.X.tolist() == inside
 
 
 @pytest.mark.parametrize("number", [0, 3])
@@ -217,7 +219,7 @@ def test_added_trials_may_hold_any_number_that_optuna_takes(told, kind):
         params = dict.fromkeys(space, kind(n))
         study.add_trial(create_trial(params=params, distributions=space, value=n))
     study.ask(space)
-    assert told[-1].X.tolist() == [[0, 1], [2, 5], [3, 7]]
+    assert told[-1].table.X.tolist() == [[0, 1], [2, 5], [3, 7]]
 
 
 def test_an_enqueued_trial_is_pending_before_it_suggests(told):
@@ -246,10 +248,10 @@ def test_a_point_that_another_process_takes_meanwhile_is_given_up(monkeypatch):
 def test_a_pruned_trial_is_the_worst_value_but_never_a_replicate(told):
     pruned, failed = TrialState.PRUNED, TrialState.FAIL
     study_with((0.1, 1.0), (0.5, pruned)).ask(LINE)
-    np.testing.assert_equal(told[-1].y, [1, np.nan])
+    np.testing.assert_equal(told[-1].table.y, [1, np.nan])
     rows = (0.1, 1.0), (0.5, pruned), (0.2, 3.0), (0.9, failed), (0.100001, pruned), (0.5, pruned)
     study_with(*rows).ask(LINE)
-    np.testing.assert_equal(told[-1].y, [1, 3, 3, np.nan, np.nan, np.nan])
+    np.testing.assert_equal(told[-1].table.y, [1, 3, 3, np.nan, np.nan, np.nan])
 
 
 def test_running_trials_are_pending_even_before_they_have_all_their_parameters():
@@ -270,7 +272,9 @@ def test_failed_and_pruned_trials_are_steered_away_from(ending, histories):
         return (x - 0.8) ** 2 + trial.suggest_float("y", 0, 1)
 
     failed = [t.value is None for t in study_of(fragile, 12, catch=ZeroDivisionError).trials]
-    as_told = np.isnan(histories[-1].y) | (histories[-1].y == np.nanmax(histories[-1].y))
+    as_told = np.isnan(histories[-1].table.y) | (
+        histories[-1].table.y == np.nanmax(histories[-1].table.y)
+    )
     assert any(failed)
     assert as_told[failed[:-1]].all()
     assert sum(failed[7:]) <= 1

@@ -29,7 +29,7 @@ def far_from_prediction(table: Table, fits: list[Regression]) -> Mask:
 
     Outliers hide each other by inflating the fitted noise. So the most surprising quarter of the
     values is tested against a pilot model of the rest. A low value may be a narrow well, so it is a
-    suspect only once others have been seen beside it, and never if a replicate is low too.
+    suspect only once two beside it are not low, and never if a replicate is low too.
     """
     is_suspect = np.zeros(len(table), bool)
     if len(table) < SHARED.fewest_values:
@@ -45,9 +45,9 @@ def far_from_prediction(table: Table, fits: list[Regression]) -> Mask:
     stretches = np.array([pilot.scale.stretch(each) for each in mean])
     noise = np.where(np.isnan(table.y_std), noise, table.y_std * stretches)
     errors = (pilot.scale.modelled(table.y) - mean) / np.hypot(std, noise)
-    is_suspect &= _surprises(errors, table.U, rest.U, 2) > SHARED.surprising_stds
-    low = np.flatnonzero(errors < 0)
-    is_suspect[low] &= KDTree(table.U[low]).query(table.U[low], [2])[0][:, 0] > 0
+    is_low = errors < -SHARED.surprising_stds
+    is_suspect &= _surprises(errors, table.U, table.U[~is_low], 2) > SHARED.surprising_stds
+    is_suspect[is_low] &= KDTree(table.U[is_low]).query(table.U[is_low], [2])[0][:, 0] > 0
     return is_suspect
 
 

@@ -115,8 +115,9 @@ def test_the_answer_is_as_if_the_outliers_had_not_been_told(fault, has_gradients
     assert marred.fun == pytest.approx(clean.fun, abs=NOISE / 100)
 
 
-def test_a_low_value_is_an_outlier_only_once_others_contradict_it():
-    X, y, _ = sample(0)
+@pytest.mark.parametrize("seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in (1, 2, 3))])
+def test_a_low_value_is_an_outlier_only_once_others_contradict_it(seed):
+    X, y, _ = sample(seed)
     X, y = np.vstack([X, [0.9, 0.1]]), np.append(y, -5)
     assert answer(X, y).fun < -1
     X, y = np.vstack([X, [0.9, 0.1], [0.91, 0.1]]), np.append(y, [0.605, 0.63])
