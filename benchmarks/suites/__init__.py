@@ -11,6 +11,7 @@ NAMES = (
     "osborne",
     "wu",
     "answers",
+    "ablations",
     "tuning",
     "mixed",
     "further",

@@ -48,7 +48,9 @@ class Search:
         in_box: Callable[[Tensor], Tensor],
         screen: LogCriterion,
     ) -> Array:
-        """The best legal point, if any is found. For a batch, those of its points that are legal.
+        """The best legal point, if any is found.
+
+        For a batch, or beside pending points, only those of `in_box`'s points that are legal.
 
         Args:
             in_box: Maps `2 x d` bounds to the `q x d` batch that is best within them.
@@ -56,7 +58,8 @@ class Search:
         """
         region, space, hint = self.region, self.region.space, self.region.bounds[:0]
         if self.can_relax:
-            X = space.from_cube(hint := on_host(U := in_box(self.surrogate.tensor(region.bounds))))
+            U = in_box(self.surrogate.tensor(region.bounds))
+            X = space.from_cube(hint := on_host(U))
             is_legal = region.contains(X) & (self.surrogate.risk(U) < FAILURES.tolerated_risk)
             is_legal &= not (space.integer_axes & region.active_axes).any()
             if is_legal.all() or len(X) > 1 or getattr(criterion, "X_pending", None) is not None:
@@ -91,7 +94,8 @@ class Search:
         best, count = self.surrogate.best_points(SEARCH.best_points), len(spread) // 2
         # A point between two legal ones keeps to linear constraints.
         origins, targets = best[np.arange(count) % len(best)], space.to_cube(spread[:count])
-        targets[: len(hint) * count // 2] = hint if len(hint) else 0
+        if len(hint):  # The best legal point is often on the way to the best of all.
+            targets[: count // 2] = hint
         steps = SHARED.near ** rng.random((count, 1)) * (targets - origins)
         between, is_inside = region.reached(origins + steps, origins, seed)
         far = [rounded, region.neighbours(rounded, seed), spread]

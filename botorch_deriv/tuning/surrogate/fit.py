@@ -126,9 +126,7 @@ def _find_outliers(table: Table, first: Table, device: torch.device) -> _Hypothe
         kept = table.only(~is_outlier)
         # A value that has since been thinned out is an outlier if it is as high as one.
         is_start = np.isin(first.y, kept.y) | (first.y < table.y[is_outlier].min(initial=np.inf))
-        fits = fit_regressions(
-            kept, device, first.only(is_start & ~np.isin(first.y, table.y[is_outlier]))
-        )
+        fits = fit_regressions(kept, device, first.only(is_start))
         evidence = fits[0].evidence + outliers.log_density(table, is_outlier, fits[0])
         return _Hypothesis(is_outlier, fits, evidence)
 

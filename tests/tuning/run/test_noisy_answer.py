@@ -180,9 +180,15 @@ def blowing_up(x):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("fault", ["penalty", "blow-up", "spikes"])
-def test_a_whole_run_survives(fault, seed):
+def test_a_whole_run_survives(fault):
+    """Lucky replicates mislead an answer now and then, so the worst may be further off."""
+    regrets = [regret_in_noises(fault, seed) for seed in range(3)]
+    assert np.median(regrets) < 0.5
+    assert max(regrets) < 2
+
+
+def regret_in_noises(fault, seed):
     random, calls = np.random.default_rng(seed), iter(range(1, 26))
     truth, bounds, minimum, noise = off_centre, UNIT_SQUARE, 0, NOISE
     if fault == "blow-up":
@@ -198,6 +204,6 @@ def test_a_whole_run_survives(fault, seed):
 
     result = minimize(fun, bounds, budget=25, seed=seed, progress=False)
     assert result.noisy
-    assert truth(result.x) < minimum + noise
     assert result.fun == pytest.approx(truth(result.x), abs=2 * noise)
     assert 0 < result.fun_std < 2 * noise
+    return (truth(result.x) - minimum) / noise

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from botorch_deriv.acquisition.base import Criterion
+from botorch_deriv.acquisition.kg.directional import qDirectionalKG
 from botorch_deriv.numerics.device import on_host
 from botorch_deriv.optim.recommend import recommend
 from botorch_deriv.optim.suggest import RAW_SAMPLES, suggest
@@ -62,12 +63,8 @@ class Rule(Proposer):
 
     def choose(self, history: History, surrogate: Surrogate, n: int) -> Array:
         """n points by this surrogate, or fewer if no more legal ones are found."""
-        region, space, barred, X = (
-            history.region,
-            history.space,
-            history.barred,
-            history.pending[:0],
-        )
+        region, space, barred = history.region, history.space, history.barred
+        X = np.empty((0, space.num_inputs))
         pending = surrogate.tensor(space.to_cube(history.pending))
         is_joint = Search(region, surrogate, barred).can_relax and not space.integer_axes.any()
         size = self.group_size(history, n) if is_joint else 1
@@ -80,19 +77,16 @@ class Rule(Proposer):
                 criterion = self.criterion(history, surrogate, others, q)
             else:
                 criterion = expected_improvement(surrogate, others)
-            search = Search(
-                region, surrogate, barred if history.is_noisy else np.vstack([barred, X])
-            )
+            search = Search(region, surrogate, barred)
             new = search.best(criterion, partial(self.in_box, criterion, q), screen)
             if size == 1 and not len(new):
                 break
-            size = size if len(new) == q else 1
-            U, X = surrogate.tensor(space.to_cube(new)), np.vstack([X, new])
-            if len(new) and hasattr(criterion, "direction"):
-                history.directions |= dict.fromkeys(
-                    map(tuple, new), on_host(criterion.direction(U))
-                )
-            pending = torch.cat([pending, U])
+            size, U = size if len(new) == q else 1, surrogate.tensor(space.to_cube(new))
+            if len(new) and isinstance(criterion, qDirectionalKG):
+                direction = on_host(criterion.direction(U))
+                history.directions |= dict.fromkeys(map(tuple, new), direction)
+            X, pending = np.vstack([X, new]), torch.cat([pending, U])
+            barred = barred if history.is_noisy else np.vstack([barred, new])
         return X
 
 
@@ -101,7 +95,6 @@ def _constraints_bind(history: History, surrogate: Surrogate) -> bool:
     if not history.is_constrained:
         return False
     U = recommend(surrogate.model, surrogate.tensor(history.region.bounds), maximize=False)[0][None]
-    is_allowed = history.region.constraints.contains(on_host(U))[0]
-    return not (
-        is_allowed and (surrogate.margins is None or (surrogate.margins.scores(U) > 0).all())
-    )
+    if not history.region.constraints.contains(on_host(U))[0]:
+        return True
+    return surrogate.margins is not None and bool((surrogate.margins.scores(U) <= 0).any())

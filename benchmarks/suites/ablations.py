@@ -1,0 +1,168 @@
+"""What each of a run's heuristics gains, on problems where it could matter."""
+
+from collections.abc import Callable, Iterator
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import NonlinearConstraint
+from scipy.stats import ortho_group, sem
+
+from benchmarks.cases import Case, Row, Settings, grid
+from benchmarks.gaps import OURS_WITH_GRADIENTS, gaps
+from benchmarks.problems.applied.basins import BASINS
+from benchmarks.problems.osborne import PROBLEMS
+from benchmarks.suites.applied import one_basin
+from benchmarks.tables import Report, Tables
+from botorch_deriv import minimize
+from botorch_deriv.tuning.proposers import design, restoration
+from botorch_deriv.tuning.proposers.criteria import improvement
+from botorch_deriv.tuning.proposers.descents import prospects, step, tries
+from botorch_deriv.tuning.surrogate import regression
+
+_NOTHING = "Nothing"
+
+
+def standard_functions(settings: Settings, seed: int) -> list[float]:
+    """The gap, averaged over each run of `osborne` with gradients."""
+    names = settings.pick(PROBLEMS, ["Br"])
+    return [gaps(settings, PROBLEMS, n, OURS_WITH_GRADIENTS, seed)["gaps"].mean() for n in names]
+
+
+def single_basins(settings: Settings, seed: int) -> list[float]:
+    """The evaluations that solve each basin, over L-BFGS-B's."""
+    sizes, names = settings.pick((8, 40), (3,)), settings.pick(BASINS, BASINS[:1])
+    rows = [one_basin(settings, seed, d, name) for d in sizes for name in names]
+    return [row["ours"] / row["peer"] for row in rows]
+
+
+def _hidden_well(jac: bool) -> Callable[[Settings, int], list[float]]:
+    """The depth that is reached in a narrow well, in the side of a bowl where the run starts."""
+
+    def depth(settings: Settings, seed: int) -> float:
+        bottom, well = np.random.default_rng(seed).uniform(0.15, 0.85, (2, 2))
+
+        def fun(x: np.ndarray) -> Any:
+            dip = np.exp(-(x - well) @ (x - well) / 0.003)
+            value = (x - bottom) @ (x - bottom) - dip
+            return (value, 2 * (x - bottom) + dip * (x - well) / 0.0015) if jac else value
+
+        more = {"jac": jac, "x0": bottom + 0.02}
+        return -_run(settings, seed, fun, [(0, 1)] * 2, 30 if jac else 45, **more).fun
+
+    return lambda settings, seed: [depth(settings, each) for each in _several(settings, seed, 4)]
+
+
+def many_wells(settings: Settings, seed: int) -> list[float]:
+    """The lowest value of a sum of tilted double wells, as a share of the least possible."""
+
+    def depth(seed: int, d: int) -> float:
+        random = np.random.default_rng(seed)
+        Q, tilt = ortho_group.rvs(d, random_state=random), random.uniform(0.1, 0.5, d)
+
+        def fun(x: np.ndarray) -> tuple[float, np.ndarray]:
+            z = Q @ x
+            return ((z**2 - 1) ** 2 + tilt * z).sum(), (4 * z * (z**2 - 1) + tilt) @ Q
+
+        return -_run(settings, seed, fun, [(-2.5, 2.5)] * d, 160, jac=True).fun / tilt.sum()
+
+    return [depth(seed, d) for d in settings.pick((10, 16, 24), (3,))]
+
+
+def equality(settings: Settings, seed: int) -> list[float]:
+    """Whether a run on values alone finds a point of a sphere, to the feasibility tolerance."""
+    sphere = NonlinearConstraint(lambda x: 100 * x @ x, 100, 100)
+    arguments = lambda x: x @ [1, 1.5, 2], [(-1, 1.5)] * 3, 35
+    return [
+        float(_run(settings, each, *arguments, constraints=sphere).success)
+        for each in _several(settings, seed, 2)
+    ]
+
+
+_TRACKS = {
+    "Standard functions": standard_functions,
+    "Single basins": single_basins,
+    "Hidden well, values": _hidden_well(jac=False),
+    "Hidden well, gradients": _hidden_well(jac=True),
+    "Many wells": many_wells,
+    "Equality": equality,
+}
+_is_promising = prospects.is_promising
+# For each heuristic: its track, and the object, attribute and stand-in that switch it off.
+_HEURISTICS: dict[str, tuple[str, Any, str, Any]] = {
+    "The model of a trend": ("Standard functions", regression, "_TREND", regression._SMOOTH),
+    "The logarithm for wells": ("Standard functions", regression, "_WELLS", regression._ROUGH_LOG),
+    "Tries before a descent": (
+        "Standard functions",
+        prospects,
+        "sees_other_basins",
+        lambda *_: False,
+    ),
+    "No tries in one basin": ("Single basins", prospects, "sees_other_basins", lambda *_: True),
+    "Curvature from nearby points": ("Single basins", step, "_borrowed", lambda *_: []),
+    "A lower incumbent at a minimum": (
+        "Hidden well, values",
+        improvement,
+        "_has_converged",
+        lambda _: False,
+    ),
+    "No tries at a descent's centre": (
+        "Hidden well, gradients",
+        tries.Tries,
+        "propose",
+        lambda self, turn, n: self.rule.propose(turn, n),
+    ),
+    "Dropping hopeless descents": (
+        "Many wells",
+        prospects,
+        "is_promising",
+        lambda descent, _, minima: _is_promising(descent, np.inf, minima),
+    ),
+    "A first point near the middle": (
+        "Many wells",
+        design.Design,
+        "propose",
+        lambda _, turn, n: design.fresh_points(turn.history, n),
+    ),
+    "Steps onto an equality": (
+        "Equality",
+        restoration.Restoration,
+        "propose",
+        lambda _, turn, n: turn.history.pending[:0],
+    ),
+}
+
+
+def cases(settings: Settings) -> Iterator[Case]:
+    for track in _TRACKS:
+        names = [name for name, (own, *_) in _HEURISTICS.items() if own == track]
+        yield from grid(run, seed=settings.seeds(5), track=[track], without=[_NOTHING, *names])
+
+
+def run(settings: Settings, seed: int, track: str, without: str) -> Row:
+    regression._starts.cache_clear()  # Its fits would outlast the heuristic that made them.
+    with nullcontext() if without == _NOTHING else patch.object(*_HEURISTICS[without][1:]):
+        return {"scores": _TRACKS[track](settings, seed)}
+
+
+def report(tables: Tables, folder: Path) -> Report:
+    scores, rows = tables["run"].groupby(["track", "without"])["scores"].sum().map(np.array), {}
+    for name, (track, *_) in _HEURISTICS.items():
+        whole, ablated = scores[track, _NOTHING], scores[track, name]
+        error = sem(whole - ablated) if len(whole) > 1 else np.nan
+        rows[name] = track, len(whole), whole.mean(), ablated.mean(), error
+    columns = ["Track", "Runs", "With", "Without", "Standard error of the difference"]
+    table = pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis("Heuristic")
+    yield "The mean score with and without each heuristic", table
+
+
+def _several(settings: Settings, seed: int, count: int) -> range:
+    return range(count * seed, count * seed + settings.pick(count, 1))
+
+
+def _run(settings: Settings, seed: int, fun: Any, bounds: Any, budget: int, **more: Any) -> Any:
+    more |= {"seed": seed, "device": settings.device, "progress": False}
+    return minimize(fun, bounds, budget=settings.pick(budget, 8), **more)
