@@ -5,9 +5,8 @@ from scipy.spatial import KDTree
 
 from botorch_deriv.tuning.arrays import Array, Mask
 from botorch_deriv.tuning.data.table import Table
+from botorch_deriv.tuning.problem.limits import LAST_PLACES
 from botorch_deriv.tuning.settings import OUTLIERS, PROBES
-
-_LAST_PLACES = 4 * np.finfo(float).eps
 
 
 def replicates_disagree(table: Table) -> bool | None:
@@ -19,7 +18,7 @@ def replicates_disagree(table: Table) -> bool | None:
     if len(first) == len(table):
         return None
     y, original = table.y, table.y[first[place]]
-    allowed = PROBES.rounding * np.minimum(np.abs(y), _ranges(table, y)) + _LAST_PLACES * np.abs(y)
+    allowed = PROBES.rounding * np.minimum(np.abs(y), _ranges(table, y)) + LAST_PLACES * np.abs(y)
     if (np.abs(y - original) > allowed).any():
         return True
     # A penalty repeats exactly despite noise. And if values tie, as counts do, so may a replicate.
@@ -43,7 +42,7 @@ def near_replicates_disagree(table: Table) -> bool:
     allowed *= _ranges(table, np.maximum(y[i], y[j]))
     # A minimum on a constraint keeps its slope, and the first values may all be near it.
     allowed += 2 * np.nansum(np.abs(table.slopes[i] * (table.U[i] - table.U[j])), -1)
-    differs = np.abs(y[i] - y[j]) > allowed + _LAST_PLACES * np.abs(y[i])
+    differs = np.abs(y[i] - y[j]) > allowed + LAST_PLACES * np.abs(y[i])
     is_ordinary = _is_ordinary(table)
     return 2 * int((differs & is_ordinary[i] & is_ordinary[j]).sum()) > len(i)
 

@@ -11,7 +11,7 @@ from botorch_deriv.tuning.arrays import Array, Mask
 from botorch_deriv.tuning.problem.parameters import Categorical, Parameter, Real
 
 _OFF, _ON = 0.25, 0.75  # Where `Integer(0, 1)` has its values.
-_FARTHEST = 10.0  # In sides of the box. A point beyond says nothing of it, and may overflow.
+_FARTHEST = 10.0  # A point more sides of the box away says nothing of it, and may overflow.
 
 
 class CubeMap:

@@ -8,7 +8,7 @@ import numpy as np
 from botorch_deriv.tuning.arrays import Array, Mask
 
 TOLERANCE = 5e-7  # The largest violation that counts as feasible, in the constraint's own units.
-LAST_PLACES = 8 * np.finfo(float).eps
+LAST_PLACES = 8 * np.finfo(float).eps  # A number may be out by this share, from rounding alone.
 
 
 def shortfalls(margins: Array, is_equality: Mask) -> Array:

@@ -23,10 +23,8 @@ class Restoration(Proposer):
             return table.X[:0]
         best = np.nanmin(table.y[table.is_feasible], initial=np.inf)
         is_miss = table.is_allowed & np.isfinite(table.violations) & (table.y < best)
-        misses, taken = (
-            np.flatnonzero(is_miss)[-SEARCH.shortlist :],
-            history.space.to_cube(history.taken),
-        )
+        misses = np.flatnonzero(is_miss)[-SEARCH.shortlist :]
+        taken = history.space.to_cube(history.taken)
         for i in misses[table.y[misses].argsort()]:
             step = _newton_step(table.U[i], table.margins[i], model, history.region.constraints)
             length = np.linalg.norm(step)

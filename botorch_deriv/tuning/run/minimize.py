@@ -115,10 +115,8 @@ def minimize(
     space = Space(broadcast_bounds(bounds, x0))
     known, expensive = parse(constraints, space)
     kind = fun.goal if isinstance(fun, WithGoal) else Goal
-    goal, args = (
-        kind([each.limits for each in expensive]),
-        args if isinstance(args, tuple) else (args,),
-    )
+    goal = kind([each.limits for each in expensive])
+    args = args if isinstance(args, tuple) else (args,)
     objective = Objective(
         fun, jac, space, args, expensive, checked_catch(catch), goal.objective_size
     )
@@ -130,10 +128,8 @@ def minimize(
         raise ValueError(f"x0 has {len(starts)} points, but budget is {budget}. Raise the budget.")
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of one result, not {callback!r:.80}.")
-    options, region = (
-        Options(acquisition, hyperparameters, noisy, seed, device),
-        Region(space, known),
-    )
+    options = Options(acquisition, hyperparameters, noisy, seed, device)
+    region = Region(space, known)
     starts = _feasible_starts(starts, region)
     with closing(Planner(region, goal, options, journal)) as planner:
         done = min(budget, len(planner.history.records))
@@ -169,11 +165,9 @@ def _by_position(callback: Callable[..., Any] | None) -> Callable[[OptimizeResul
 
 def _feasible_starts(starts: Array, region: Region) -> Array:
     """SciPy's programs may start anywhere, but `fun` may rely on a known constraint."""
-    space, is_infeasible, moved = (
-        region.space,
-        ~(region.violations(starts) <= TOLERANCE),
-        starts.copy(),
-    )
+    space = region.space
+    is_infeasible = ~(region.violations(starts) <= TOLERANCE)
+    moved = starts.copy()
     rows = is_infeasible | region.constraints.breaks_inequality(starts)
     moved[rows] = region.project(space.to_cube(starts[rows]))
     for i in np.flatnonzero(is_infeasible)[:1]:

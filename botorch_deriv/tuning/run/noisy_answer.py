@@ -78,10 +78,8 @@ def _safe_points(history: History, surrogate: Surrogate) -> Array:
     way from there to safe evaluations count too.
     """
     space, margins = history.space, surrogate.margins
-    table, least = (
-        surrogate.ordinary.only(surrogate.ordinary.is_feasible),
-        math.log(SHARED.confidence),
-    )
+    table = surrogate.ordinary.only(surrogate.ordinary.is_feasible)
+    least = math.log(SHARED.confidence)
     if not len(table):
         return history.table.X[history.table.ranking[:1]]
     if margins is None:

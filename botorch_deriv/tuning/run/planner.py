@@ -77,14 +77,10 @@ class Planner:
         self._journal = None if journal is None else Journal(journal, Description(self.space, goal))
         seed = self._journal.seed if self._journal and options.seed is None else options.seed
         self._entropy = int(np.random.SeedSequence(seed).entropy)  # type: ignore[arg-type]
-        noisy, rule = (
-            None if options.noisy is None else bool(options.noisy),
-            RULES[options.acquisition],
-        )
-        method, device = (
-            options.hyperparameters or rule.hyperparameters,
-            checked_device(options.device),
-        )
+        noisy = None if options.noisy is None else bool(options.noisy)
+        rule = RULES[options.acquisition]
+        method = options.hyperparameters or rule.hyperparameters
+        device = checked_device(options.device)
         self._modeller = Modeller(device, method, rule.keeps_one_derivative, rule.has_descents)
         self.history = History(region, goal, self._seed(0), noisy)
         self.schedule = Schedule(self.history, rule, self._modeller)

@@ -23,9 +23,8 @@ def made_legal(X: Array, history: History) -> Array:
     if history.is_noisy:
         return X
     new = X[are_new(X, history.barred, region)]
-    return (
-        X if len(new) == len(X) else np.vstack([new, fresh_points(history, len(X) - len(new), new)])
-    )
+    lacking = len(X) - len(new)
+    return np.vstack([new, fresh_points(history, lacking, besides=new)]) if lacking else new
 
 
 def are_new(X: Array, others: Array, region: Region) -> Mask:

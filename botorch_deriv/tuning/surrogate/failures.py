@@ -13,7 +13,7 @@ from torch import Tensor
 from botorch_deriv.kernels.rbf import SquaredExponential
 from botorch_deriv.numerics.mvn.expectation_propagation import SignPosterior, sign_posterior
 from botorch_deriv.tuning.arrays import Array, Mask
-from botorch_deriv.tuning.settings import FAILURES, SEARCH, SHARED
+from botorch_deriv.tuning.settings import FAILURES, SEARCH
 
 _NUGGET = 1e-10  # The latent noise variance, which sets how sharp the edge can be.
 
@@ -39,7 +39,7 @@ class FailureModel:
         """The fitted model, or None if nothing failed. A success cancels failures at its point."""
         worked = set(map(tuple, points[~has_failed]))
         is_kept = ~has_failed | np.array([tuple(point) not in worked for point in points])
-        rows = np.flatnonzero(is_kept)[-SHARED.recent_points :]
+        rows = np.flatnonzero(is_kept)[-FAILURES.recent_points :]
         U, failed = (torch.from_numpy(part[rows]).to(device) for part in (points, has_failed))
         if not failed.any():
             return None

@@ -29,9 +29,8 @@ def maximized(
         return maximized(evidence, {}) if start else failure
     units = np.tile(evidence.units, value.size)
     # Newton's estimate of what a fit would gain, with the curvatures that the fit assumes.
-    if is_warm and math.hypot(*(units * slopes.ravel())) < math.sqrt(
-        2 * MODEL.worthwhile_gain * value.size
-    ):
+    least = math.sqrt(2 * MODEL.worthwhile_gain * value.size)
+    if is_warm and math.hypot(*(units * slopes.ravel())) < least:
         return value, evidence.parameters(first)
     tried: list[tuple[Array, Array]] = []
 

@@ -86,6 +86,7 @@ def _sizes(table: Table) -> Array:
     A descent soon meets its constraints to rounding, and such values say nothing of their size.
     """
     count = SHARED.first_values // 2
-    order = [*farthest_first(table.U[: SHARED.first_values], count), *range(count, len(table))]
+    order = farthest_first(table.U[: SHARED.first_values], count)
+    order += np.setdiff1d(np.arange(len(table)), order).tolist()  # For margins unknown at those.
     firsts = (each[each > 0][:count] for each in np.abs(table.margins[order]).T)
     return np.array([2 * np.median(each / 2) if len(each) else 1.0 for each in firsts])

@@ -17,7 +17,7 @@ from botorch_deriv.tuning.data.table import Table
 from botorch_deriv.tuning.problem.limits import TOLERANCE
 
 MIDDLE = 0.5  # The margins' GPs have their origin here, where their planes are surest.
-_LEAST_VARIANCE = 1e-13  # Just above the rounding error of a standardised margin's.
+_LEAST_VARIANCE = 1e-13  # This is just above the rounding error of a standardised variance.
 
 
 @dataclass(frozen=True)

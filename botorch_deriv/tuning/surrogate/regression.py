@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -54,21 +54,12 @@ _ROUGH_WITH_EFFECTS = _Family((MaternKernel, _MainEffectsKernel))
 
 @dataclass(frozen=True)
 class Regression:
-    """A fitted GP of a table's values, after `scale` has mapped them.
+    """A fitted GP of a table's merits, after `scale` has mapped them.
 
     Attributes:
         evidence: The log marginal likelihood plus the log hyperprior. It is a density over the
             user's units, so that regressions of one table can be compared across scales.
     """
-
-    model: DerivGP
-    scale: Scale
-    evidence: float
-
-
-@dataclass(frozen=True)
-class _Fit:
-    """A `Regression` whose model is yet to be built, with the parameters that were found."""
 
     family: _Family
     function: WarpedEvidence
@@ -76,16 +67,16 @@ class _Fit:
     scale: Scale
     evidence: float
 
-    def built(self) -> Regression:
-        return Regression(model_of(self.function, self.parameters), self.scale, self.evidence)
+    @cached_property
+    def model(self) -> DerivGP:
+        """It is built only if it is needed, since most candidates lose."""
+        return model_of(self.function, self.parameters)
 
 
 def fit_regressions(
     table: Table, device: torch.device, first: Table | None = None
 ) -> list[Regression]:
     """The models that are worth trying on a table with no failures, likeliest first.
-
-    Without noise, only the likeliest is returned.
 
     Args:
         first: An earlier table, whose fit later steps share. Only the families that did well there
@@ -96,16 +87,16 @@ def fit_regressions(
     else:
         scaled = _scaled(table, device)
         fits = [_fit(family, scaled, start) for family, start in _starts(first, device)]
-    return [fit.built() for fit in _ranked(fits)[: None if table.is_noisy else 1]]
+    return _ranked(fits)
 
 
 def fit_pilot(table: Table, device: torch.device) -> Regression:
     """The likelier of the smooth models, which cannot bend to an outlier."""
     scaled = _scaled(table, device)
-    return _ranked(_fit(family, scaled) for family in (_SMOOTH, _SMOOTH_LOG))[0].built()
+    return _ranked(_fit(family, scaled) for family in (_SMOOTH, _SMOOTH_LOG))[0]
 
 
-def _from_priors(table: Table, device: torch.device) -> list[_Fit]:
+def _from_priors(table: Table, device: torch.device) -> list[Regression]:
     scaled = _scaled(table, device)
     families = [_SMOOTH, _SMOOTH_LOG, _ROUGH_WITH_EFFECTS] if table.is_noisy else [_SMOOTH]
     fits = [_fit(family, scaled) for family in families]
@@ -129,18 +120,18 @@ def _starts(table: Table, device: torch.device) -> list[tuple[_Family, Parameter
     count = len(table) if table.is_noisy else max(SHARED.fewest_values, capacity(table) // 2)
     fits = _contenders(_from_priors(table.only(representatives(table, count)), device))
     if count < len(table) and np.isnan(table.slopes).all():
-        # Without gradients a checkpoint serves dozens of steps, which would each repeat this.
+        # Values alone are cheap to fit, and the steps until the next checkpoint all gain.
         scaled = _scaled(table, device)
         fits = _contenders([_fit(fit.family, scaled, fit.parameters) for fit in fits])
     return [(fit.family, fit.parameters) for fit in fits]
 
 
-def _contenders(fits: list[_Fit]) -> list[_Fit]:
+def _contenders(fits: list[Regression]) -> list[Regression]:
     bar = max(fit.evidence for fit in fits) - MODEL.contending
     return [fit for fit in fits if fit.evidence >= bar]
 
 
-def _ranked(fits: Iterable[_Fit]) -> list[_Fit]:
+def _ranked(fits: Iterable[Regression]) -> list[Regression]:
     return sorted(fits, key=lambda fit: -fit.evidence)
 
 
@@ -156,7 +147,7 @@ def _scaled(table: Table, device: torch.device) -> _Scaled:
     return _Scaled(data, data.rows(), scale)
 
 
-def _fit(family: _Family, scaled: _Scaled, start: Parameters | None = None) -> _Fit:
+def _fit(family: _Family, scaled: _Scaled, start: Parameters | None = None) -> Regression:
     """Fit from a start, or from the priors."""
     data, rows, scale = scaled
     n, d = data.X.shape
@@ -167,7 +158,7 @@ def _fit(family: _Family, scaled: _Scaled, start: Parameters | None = None) -> _
     evidence = float(value) - function.num_rows * math.log(scale.span)
     if warp is not None:
         scale = replace(scale, knee=math.exp(parameters[KNEE].item()), warp=warp)
-    return _Fit(family, function, parameters, scale, evidence)
+    return Regression(family, function, parameters, scale, evidence)
 
 
 def _has_ties(y: Array, warp: Warp) -> bool:

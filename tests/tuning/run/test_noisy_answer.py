@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from itertools import product
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -18,7 +19,6 @@ from botorch_deriv.tuning.proposers.criteria.predicted_best import predicted_bes
 from botorch_deriv.tuning.run.noisy_answer import noisy_answer
 from botorch_deriv.tuning.surrogate import outliers
 from botorch_deriv.tuning.surrogate.fit import fit_surrogate
-from botorch_deriv.tuning.surrogate.regression import Regression
 from botorch_deriv.tuning.surrogate.surrogate import Surrogate
 from botorch_deriv.tuning.surrogate.warping import Scale, Warp
 from tests.tuning.objectives import UNIT_SQUARE, off_centre
@@ -146,7 +146,7 @@ def test_an_outliers_slopes_have_their_predictive_density(knee):
     moments = (mean[1:] / stretch, (covariance[1:, 1:] + noise.diag()) / stretch**2)
     expected = multivariate_normal.logpdf(slopes, *(part.detach().numpy() for part in moments))
     one = tabulated(point.numpy(), np.ones(1), slopes[None])
-    found = outliers._log_predicted_slopes(one, Regression(model, scale, 0.0))
+    found = outliers._log_predicted_slopes(one, SimpleNamespace(model=model, scale=scale))
     assert found == pytest.approx(expected, rel=1e-5)
 
 

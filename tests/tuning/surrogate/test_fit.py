@@ -78,7 +78,7 @@ def test_a_chain_starts_afresh_when_the_kernel_changes():
     U = rand(8, 2)
     scaled = regression._scaled(tabulated(U.numpy(), U[:, 0].numpy(), U.numpy()), U.device)
     plain, summed = (
-        regression._fit(family, scaled).built().model
+        regression._fit(family, scaled).model
         for family in (regression._SMOOTH, regression._ROUGH_WITH_EFFECTS)
     )
     earlier = hyperparameters.integrated(plain, "mcmc", None)

@@ -50,12 +50,9 @@ class KnownConstraints:
     def linear_part(self) -> tuple[Array, Array, Array]:
         """A, lb and ub of all the linear constraints together."""
         table = np.empty((0, self.space.num_inputs + 2))
-        for each in self.forms:
-            if isinstance(each, Linear):
-                ends = np.broadcast_to(
-                    np.c_[each.limits.lower, each.limits.upper], (len(each.A), 2)
-                )
-                table = np.vstack([table, np.hstack([each.A, ends])])
+        for each in (form for form in self.forms if isinstance(form, Linear)):
+            ends = np.broadcast_to(np.c_[each.limits.lower, each.limits.upper], (len(each.A), 2))
+            table = np.vstack([table, np.hstack([each.A, ends])])
         return table[:, :-2], table[:, -2], table[:, -1]
 
     def margins(self, U: Array) -> Array:

@@ -9,7 +9,7 @@ from botorch_deriv.tuning.problem.regions.known import KnownConstraints
 from botorch_deriv.tuning.settings import REGION
 
 _MOST_POINTS, _MOST_NUMBERS = 2**16, 2**22  # The size limits of a list of points.
-_ROUNDING = 1e-12  # Relative. A generous allowance, since the constraints themselves decide.
+_ROUNDING = 1e-12  # This relative allowance may be generous, since each point is checked after.
 _MILP_SECONDS = 10.0
 
 
@@ -23,7 +23,8 @@ def listed(known: KnownConstraints) -> Array | None:
     if not space.integer_axes.all():
         return None
     terms = np.sort([A * space.low, A * space.high], axis=0)
-    least, most = terms[..., ::-1].cumsum(-1)[..., ::-1] - terms  # Of the later terms' sum.
+    # These are the least and the most that the later terms can add to each sum.
+    least, most = terms[..., ::-1].cumsum(-1)[..., ::-1] - terms
     rounding = _ROUNDING * np.abs(terms).max(0).sum(-1)
     X, sums = space.low[None], np.zeros((1, len(A)))
     for i, column in enumerate(A.T):

@@ -50,10 +50,8 @@ def exploring_points(
     """`count x d` points of highest variance given `chosen`, among possible minimisers."""
     model, cube = surrogate.model, surrogate.tensor(np.outer([0, 1], np.ones(chosen.shape[-1])))
     fits = (len(chosen) + count) * (1 + len(partials)) <= _MAX_ROWS
-    posterior, directions = (
-        cached_posterior(model),
-        observed_partials(partials if fits else [], cube),
-    )
+    posterior = cached_posterior(model)
+    directions = observed_partials(partials if fits else [], cube)
     noise, stds = future_noise(model, posterior, None), SHARED.bound_stds
     barrier = None if surrogate.failures is None else surrogate.failures.log_barrier
     return Explorer(model, posterior, cube, -1, stds, directions, noise, barrier).after(

@@ -38,10 +38,7 @@ class Point:
 
     @staticmethod
     def of(table: Table, i: int, known: KnownConstraints) -> "Point":
-        u, gradient = (
-            table.U[i].copy(),
-            table.slopes[i].copy(),
-        )  # A view would keep the table alive.
+        u, gradient = table.U[i].copy(), table.slopes[i].copy()  # Views would keep the table.
         margins = np.append(table.margins[i], known.margins(u[None]))
         jacobian = np.vstack([table.margin_slopes[i], known.jacobian(u[None])[0]])
         is_equality = np.append(table.goal.sides.is_equality, known.is_equality)
@@ -119,7 +116,7 @@ class Step(NamedTuple):
 
     @property
     def surprise(self) -> float:
-        """That distance, in tolerances. It is infinite if the evaluation failed."""
+        """How far the change is from that mean, in tolerances. It is infinite for a failure."""
         error = abs(self.end.value - self.start.value - sum(self.slopes) / 2)
         return error / max(self.tolerance, 1e-300) if np.isfinite(error) else np.inf
 

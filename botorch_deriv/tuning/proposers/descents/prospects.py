@@ -12,10 +12,8 @@ from botorch_deriv.tuning.settings import SCHEDULE
 def is_promising(descent: Descent, best: float, minima: list[Point]) -> bool:
     """False if it has ended, is hopeless, or is bound for where another has been."""
     centre, axes, recent = descent.centre, descent.axes, descent.gains[-descent.window :]
-    is_hopeless = (
-        len(recent) == descent.window and centre.level - SCHEDULE.optimism * sum(recent) > best
-    )
-    if descent.status != "open" or is_hopeless:
+    lowest = centre.level - SCHEDULE.optimism * sum(recent)
+    if descent.status != "open" or (len(recent) == descent.window and lowest > best):
         return False
     # A known minimum in the trust region is its destination, if f could be convex between them.
     return not any(

@@ -79,7 +79,7 @@ def _borrowed(descent: Descent, table: Table, known: KnownConstraints) -> list[S
 def _model(
     descent: Descent, steps: list[Step], metric: Metric, lagrangian: Lagrangian
 ) -> LocalModel:
-    """From the centre, the last step's end, and the points that are nearest in the metric."""
+    """The GP of the centre, the last step's end, and the points that are nearest in the metric."""
     centre, axes = descent.centre, descent.axes
     ends = {p.number: p for step in steps for p in (step.start, step.end) if p is not centre}
     points = [centre, *ends.values()]

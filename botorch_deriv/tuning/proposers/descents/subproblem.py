@@ -14,9 +14,9 @@ from botorch_deriv.tuning.proposers.descents.local_model import LocalModel
 from botorch_deriv.tuning.proposers.descents.metric import Metric
 from botorch_deriv.tuning.settings import DESCENT
 
-_PRECISION = 1e-12
-_HELD = 1e-6  # A shortfall that counts as none, as a share of the step's expected length.
-_FLATTEST = 1e-4  # The least scale of the objective, as a share of its change over that length.
+_PRECISION = 1e-12  # SLSQP ends this near to a face that it means to be on.
+_HELD = 1e-6  # A shortfall of this share of the step's expected length counts as none.
+_FLATTEST = 1e-4  # The objective's scale is at least this share of its change over that length.
 
 Functions = Callable[[Array], tuple[Array, Array]]  # From a point to k values and their gradients.
 

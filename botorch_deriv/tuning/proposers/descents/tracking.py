@@ -63,10 +63,8 @@ class Descent:
         self.steps.append(step := Step.between(self.centre, point, self.axes))
         if (share := self._success(step)) > 0:
             growth = DESCENT.growth if share > DESCENT.good_share else 1.0
-            self.centre, self.radius = (
-                point,
-                max(growth * step.length, DESCENT.shrinkage * self.radius),
-            )
+            self.centre = point
+            self.radius = max(growth * step.length, DESCENT.shrinkage * self.radius)
         else:
             self.radius = DESCENT.shrinkage * step.length / self._setbacks()
         self.gains.append(abs(step.start.level - self.centre.level))

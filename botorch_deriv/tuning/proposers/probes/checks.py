@@ -60,14 +60,9 @@ class Probes(Proposer):
 
     def check_gradients(self, can_wait: bool) -> None:
         """Warn, once, if any derivatives are wrong. With `can_wait`, not while a probe is due."""
-        space = self.history.space
+        space, is_real = self.history.space, ~self.history.space.integer_axes
         for column in () if self.has_warned else columns(self.history.table, space):
-            factors = gradients.gradient_errors(column)
-            if (
-                not factors
-                and (axes := zero_partials(column, ~space.integer_axes).axes) is not None
-            ):
-                factors = dict.fromkeys(np.flatnonzero(axes).tolist(), np.inf)
+            factors = gradients.gradient_errors(column) or zero_partials(column, is_real).factors
             if factors and not (can_wait and self._difference() is not None):
                 self.warn(column.name, factors)
                 return
@@ -96,9 +91,9 @@ class Probes(Proposer):
 
     def _difference(self) -> Array | None:
         history, is_real = self.history, ~self.history.space.integer_axes
-        for column in (
-            () if self.has_warned or history.is_noisy else columns(history.table, history.space)
-        ):
+        if self.has_warned or history.is_noisy:
+            return None
+        for column in columns(history.table, history.space):
             u = gradients.difference_point(column, is_real)
             if u is None and (u := zero_partials(column, is_real).probe) is None:
                 continue

@@ -15,33 +15,33 @@ from botorch_deriv.tuning.settings import PROBES
 
 
 class Finding(NamedTuple):
-    """Which axes hold one with a wrong partial, if any, or else the point that would tell."""
+    """An infinite factor for each axis that may be the wrong one, or the point that would tell."""
 
-    axes: Mask | None = None
+    factors: dict[int, float]
     probe: Array | None = None
 
 
 @np.errstate(all="ignore")  # Values may be as large as a float can be.
 def zero_partials(column: Column, is_real: Mask) -> Finding:
     is_given = np.isfinite(column.slopes)
-    axes = (
-        is_real & (is_given.sum(0) >= PROBES.standing) & ~(is_given & (column.slopes != 0)).any(0)
-    )
+    is_zero = ~(is_given & (column.slopes != 0)).any(0)
+    axes = is_real & is_zero & (is_given.sum(0) >= PROBES.standing)
     if not axes.any() or not np.nan_to_num(column.slopes).any():
-        return Finding()
+        return Finding({})
     steps, y = STEP * axes * np.where(column.U < 0.5, 1, -1), column.y
     starts, ends = stepped_pairs(column.U, steps)
     if not len(starts):
         row = _most_surprising(column, axes)
-        return Finding(probe=None if row is None else column.U[row] + steps[row])
+        return Finding({}, None if row is None else column.U[row] + steps[row])
     start, change = starts[0], y[ends[0]] - y[starts[0]]
     if abs(change) <= np.spacing(abs(y[start])) / PROBES.precision:
-        return Finding()
+        return Finding({})
     starts, ends = stepped_pairs(column.U, 2 * steps)
     if start not in starts:
-        return Finding(probe=column.U[start] + 2 * steps[start])
+        return Finding({}, column.U[start] + 2 * steps[start])
     ratio = (y[ends[starts == start][0]] - y[start]) / change
-    return Finding(axes if abs(ratio / 2 - 1) < PROBES.precision else None)
+    is_slope = abs(ratio / 2 - 1) < PROBES.precision
+    return Finding(dict.fromkeys(np.flatnonzero(axes & is_slope).tolist(), np.inf))
 
 
 def _most_surprising(column: Column, axes: Mask) -> int | None:
@@ -51,10 +51,8 @@ def _most_surprising(column: Column, axes: Mask) -> int | None:
     i, j = rows[near_pairs(column.U[rows] * np.where(axes, STEP, 1))].reshape(2, -1)
     moves = column.U[i] - column.U[j]
     first, second = (np.where(moves == 0, 0, column.slopes[end] * moves).sum(-1) for end in (i, j))
-    rounding = (
-        np.spacing(np.abs(column.y[i]) + np.abs(column.y[: PROBES.standing]).max())
-        / PROBES.precision
-    )
+    sizes = np.abs(column.y[i]) + np.abs(column.y[: PROBES.standing]).max()
+    rounding = np.spacing(sizes) / PROBES.precision
     misses = np.abs(column.y[i] - column.y[j] - (first + second) / 2)
     allowed = np.abs(first - second) + PROBES.misfit * (np.abs(first) + np.abs(second)) + rounding
     surprises = misses / allowed * moves[:, axes].any(-1)

@@ -22,7 +22,7 @@ from botorch_deriv.tuning.run.planner import Planner
 
 # A run that begins with this many failures is broken, and the rest of its budget is spared.
 _MAX_INITIAL_FAILURES = 10
-_SAME_START = 1e-6  # In the unit cube.
+_SAME_START = 1e-6  # A result this near to a start, in the unit cube, is that start's.
 INTERRUPTED, STOPPED = "Interrupted.", "Stopped by the callback."
 _EXHAUSTED = "Every point of the space has been evaluated."
 _NONE_FOUND = "No new point was found that satisfies the known constraints, though some may exist."

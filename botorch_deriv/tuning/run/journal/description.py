@@ -48,10 +48,8 @@ class Description:
 
     def is_rounded_in(self, described_space: Any, described_limits: Any) -> bool:
         """Whether a line's problem is ours but for the rounding of a program that rewrote it."""
-        theirs, ours = (
-            [described_space, described_limits],
-            [self.described_space, self.described_limits],
-        )
+        theirs = [described_space, described_limits]
+        ours = [self.described_space, self.described_limits]
         return theirs != ours and _is_rounding_of(theirs, ours)
 
     def changes_since(self, described_space: Any, described_limits: Any) -> list[str]:
