@@ -1,4 +1,4 @@
-"""The cost of a default run's step when it is long, and of a likelihood with many inputs."""
+"""The cost of a default run's steps when it is long or wide, and of a wide likelihood."""
 
 import tracemalloc
 from collections.abc import Iterator
@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import optuna
 import torch
+from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from benchmarks.cases import Case, Row, Settings, grid
 from benchmarks.footprint import footprint
@@ -17,12 +18,24 @@ from botorch_deriv import DerivGP, Optimizer
 
 _D, _POINTS = 4, 30
 _SPACE = {str(i): optuna.distributions.FloatDistribution(0, 1) for i in range(_D)}
+_LINEAR = {
+    "A sum of 1": lambda d: LinearConstraint(np.ones(d), 1, 1),
+    "That sum as two inequalities": lambda d: LinearConstraint(np.ones((2, d)), [1, 0], [d, 1]),
+    "20 dense equalities": lambda d: LinearConstraint(A := _rows(d), *2 * [0.3 * A.sum(-1)]),
+    "Each input above the one before": lambda d: LinearConstraint(np.diff(np.eye(d), axis=0), 0),
+}
 
 
 def cases(settings: Settings) -> Iterator[Case]:
     counts = settings.pick((200, 2000), (12, 24))
     yield from grid(step, seed=settings.seeds(3), count=counts, data=("values", "gradients"))
     yield from grid(likelihood, d=settings.pick((30, 300, 1000), (3, 50)))
+    yield from grid(first_point, constraints=_LINEAR, d=settings.pick((50, 1000), (30,)))
+    yield from grid(beam, seed=settings.seeds(2))
+
+
+def _rows(d: int) -> np.ndarray:
+    return np.random.default_rng(0).normal(size=(20, d))
 
 
 def _ripples(X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -74,9 +87,32 @@ def likelihood(settings: Settings, d: int) -> Row:
     return {"time": np.median(times[1:])}
 
 
+def first_point(settings: Settings, constraints: str, d: int) -> Row:
+    """The seconds before the first evaluation, under known linear constraints."""
+    more = {"constraints": _LINEAR[constraints](d), "seed": 0, "device": settings.device}
+    return {"time": timed(lambda: Optimizer([(0, 1)] * d, **more).ask())[1]}
+
+
+def beam(settings: Settings, seed: int) -> Row:
+    """A cantilever's compliance, with its volume as an expensive equality, past convergence."""
+    d, times = settings.pick(50, 3), []
+    weights = -np.diff(np.linspace(1, 0, d + 1) ** 3)
+    more = {"constraints": NonlinearConstraint(None, 0.1, 0.1), "device": settings.device}
+    optimizer = Optimizer([(0.01, 10)] * d, seed=seed, **more)
+    for _ in range(settings.pick(140, 6)):
+        (heights,), seconds = timed(optimizer.ask)
+        told = {"constraint_values": heights.mean(), "constraint_grads": np.full(d, 1 / d)}
+        optimizer.tell(heights, weights @ heights**-3, -3 * weights * heights**-4, **told)
+        times.append(seconds)
+    return {"Mean step, seconds": np.mean(times), "Longest step, seconds": max(times)}
+
+
 def report(tables: Tables, folder: Path) -> Report:
     columns = {"ours": "Seconds a step", "optuna": "Optuna GP", "megabytes": "Megabytes"}
     means = tables["step"].groupby(["data", "count"], sort=False)[[*columns]].mean()
     yield f"A step at d = {_D}", means.rename(columns=columns)
     times = tables["likelihood"].set_index("d")["time"]
     yield "A likelihood", times.to_frame("Seconds").assign(Ratio=times / times.iloc[0])
+    seconds = tables["first_point"].pivot_table("time", "constraints", "d", sort=False)
+    yield "Seconds before the first evaluation", seconds
+    yield "A beam with a fixed volume", tables["beam"].set_index("seed").filter(like="step")
