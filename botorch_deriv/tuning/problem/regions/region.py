@@ -15,7 +15,7 @@ from botorch_deriv.tuning.problem.regions.walk import are_cut_off, blended, fart
 from botorch_deriv.tuning.problem.space import Space
 from botorch_deriv.tuning.settings import REGION
 
-_MOST_NUMBERS = 2**22  # A large problem gets fewer projections and moves, to handle only so many.
+_MOST_NUMBERS = 2**22  # A large problem gets fewer trials and moves, to stay within this size.
 
 
 class Region:
@@ -134,7 +134,8 @@ class Region:
 
     def _survey(self) -> tuple[float, Array]:
         """The region's share of the box, and some of its points in the cube."""
-        space, known, X = self.space, self.constraints, self.space.spread(REGION.trials, 0)
+        space, known = self.space, self.constraints
+        X = space.spread(min(REGION.trials, _MOST_NUMBERS // (4 * space.num_inputs)), 0)
         inside = X[self.contains(X)]
         share, seeds = len(inside) / len(X), space.to_cube(inside)
         if self.every_point is not None:
