@@ -28,6 +28,11 @@ def count_among(x: Array, X: Array) -> int:
     return int((x == X).all(-1).sum())
 
 
+def row_keys(X: Array) -> list[bytes]:
+    """A key for each row, far quicker than a tuple. Adding 0 makes the two zeros one."""
+    return [row.tobytes() for row in X + 0.0]
+
+
 def _without_tensors(value: Any) -> Any:
     if isinstance(value, torch.Tensor):
         return value.tolist()

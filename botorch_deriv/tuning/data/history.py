@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from botorch_deriv.tuning.arrays import Array
+from botorch_deriv.tuning.arrays import Array, row_keys
 from botorch_deriv.tuning.data.noise import near_replicates_disagree, replicates_disagree
 from botorch_deriv.tuning.data.record import Record
 from botorch_deriv.tuning.data.table import Table
@@ -71,9 +71,9 @@ class History:
         """
         if self.is_noisy:
             return self.pending[:0]
-        counts, taken = Counter(map(tuple, self.taken)), self.taken
+        counts = Counter(keys := row_keys(taken := self.taken))
         is_lacking = np.isnan(self.table.y) | np.isnan(self.table.violations)
-        retries = [i for i in np.flatnonzero(is_lacking) if counts[tuple(taken[i])] == 1]
+        retries = [i for i in np.flatnonzero(is_lacking) if counts[keys[i]] == 1]
         return np.delete(taken, retries, axis=0)
 
     @property
@@ -82,7 +82,7 @@ class History:
         points = self.region.every_point
         if points is None or len(points) > len(self.table):
             return False
-        return set(map(tuple, points)) <= set(map(tuple, self.table.X))
+        return set(row_keys(points)) <= set(row_keys(self.table.X))
 
     def expect(self, X: Array) -> None:
         """Mark points as pending."""

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from botorch_deriv.tuning.arrays import Array, Mask
+from botorch_deriv.tuning.arrays import Array, Mask, row_keys
 from botorch_deriv.tuning.data.history import History
 from botorch_deriv.tuning.problem.regions.region import Region
 from botorch_deriv.tuning.settings import REGION, SHARED
@@ -22,19 +22,18 @@ def made_legal(X: Array, history: History) -> Array:
     X[rows] = region.project(region.space.to_cube(X[rows]))
     if history.is_noisy:
         return X
-    new = X[are_new(X, history.barred, region)]
+    new = X[_are_first(X, history.barred)]  # A descent's last steps differ only in the last digits.
     lacking = len(X) - len(new)
     return np.vstack([new, fresh_points(history, lacking, besides=new)]) if lacking else new
 
 
 def are_new(X: Array, others: Array, region: Region) -> Mask:
-    """Which points differ from the others, and from those before them."""
-    both, space, seen = np.vstack([others, X]), region.space, dict[tuple[float, ...], int]()
-    if region.constraints.forms:
-        U = space.to_cube(both)
-        both = np.where(space.integer_axes, U, U.round(_DECIMALS))
-    is_first = [seen.setdefault(tuple(x), i) == i for i, x in enumerate(both.tolist())]
-    return np.array(is_first[len(others) :], bool)
+    """Which points differ from the others and from those before them, by more than projections."""
+    if not region.constraints.forms:
+        return _are_first(X, others)
+    space, U = region.space, region.space.to_cube(np.vstack([X, others]))
+    U = np.where(space.integer_axes, U, U.round(_DECIMALS))
+    return _are_first(U[: len(X)], U[len(X) :])
 
 
 def fresh_points(history: History, count: int, besides: Array | None = None) -> Array:
@@ -55,3 +54,9 @@ def fresh_points(history: History, count: int, besides: Array | None = None) -> 
         X = np.vstack([X, region.every_point])
         X = X[are_new(X, taken, region)]
     return np.vstack([X, sequence[len(taken) :]] if history.is_noisy else [X])[:count]
+
+
+def _are_first(X: Array, others: Array) -> Mask:
+    """Which rows are neither among the others, nor equal to an earlier one."""
+    seen = dict.fromkeys(row_keys(others), -1)
+    return np.array([seen.setdefault(key, i) == i for i, key in enumerate(row_keys(X))], bool)

@@ -54,6 +54,5 @@ def exploring_points(
     directions = observed_partials(partials if fits else [], cube)
     noise, stds = future_noise(model, posterior, None), SHARED.bound_stds
     barrier = None if surrogate.failures is None else surrogate.failures.log_barrier
-    return Explorer(model, posterior, cube, -1, stds, directions, noise, barrier).after(
-        chosen, count
-    )
+    explorer = Explorer(model, posterior, cube, -1, stds, directions, noise, barrier)
+    return explorer.after(chosen, count)
