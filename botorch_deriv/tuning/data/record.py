@@ -59,8 +59,8 @@ class Record:
     ) -> "Record":
         """A record in which anything that is not finite is marked as unknown."""
         outputs = outputs or [Output(np.full(1, np.nan))]
-        for bad in outputs[0].values[~np.isfinite(outputs[0].values)][:1]:
-            error = error or f"The value was {bad}."
+        if not error and len(bad := outputs[0].values[~np.isfinite(outputs[0].values)]):
+            error = f"The value was {bad[0]}."
         return Record(x, tuple(each.cleaned(len(x)) for each in outputs), error, direction)
 
     def sizes_or(self, others: Sequence[int | None]) -> list[int | None]:

@@ -81,9 +81,9 @@ class Planner:
         rule = RULES[options.acquisition]
         method = options.hyperparameters or rule.hyperparameters
         device = checked_device(options.device)
-        self._modeller = Modeller(device, method, rule.keeps_one_derivative, rule.has_descents)
+        modeller = Modeller(device, method, rule.keeps_one_derivative, rule.has_descents)
         self.history = History(region, goal, self._seed(0), noisy)
-        self.schedule = Schedule(self.history, rule, self._modeller)
+        self.schedule = Schedule(self.history, rule, modeller)
         try:
             self.history.add(self._journal.records if self._journal else ())
             self.schedule.probes.warn(*known_errors(region.constraints))
@@ -109,7 +109,7 @@ class Planner:
 
     def ask_last(self) -> Array:
         """The posterior mean's minimum if that is new and there is no noise, and else `ask(1)`."""
-        history, modeller = self.history, self._modeller
+        history, modeller = self.history, self.schedule.modeller
         if self.schedule.can_model and not history.is_noisy:
             with self._computing(len(history.table)):
                 X = predicted_best(history, modeller.integrated(modeller.fit(history)))
@@ -153,9 +153,11 @@ class Planner:
         if not result.noisy and probes.descents.rule_out_noise():
             return result
         with self._computing(len(history.table)):
-            surrogate = self._modeller.fit(history, is_final=True)
+            surrogate = self.schedule.modeller.fit(history, is_final=True)
             if result.noisy:
-                x, fun, fun_std = noisy_answer(history, self._modeller.integrated(surrogate))
+                x, fun, fun_std = noisy_answer(
+                    history, self.schedule.modeller.integrated(surrogate)
+                )
                 result.update(x=self.space.shown(x), fun=fun, fun_std=fun_std)
                 result.update(jac=np.full_like(x, np.nan), maxcv=violation_at(history, x))
                 result.minima = [OptimizeResult(x=self.space.shown(x), fun=fun)]

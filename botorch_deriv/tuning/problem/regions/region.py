@@ -60,8 +60,7 @@ class Region:
     @cached_property
     def every_point(self) -> Array | None:
         """All its points, or None if they are too many to list."""
-        X = listed(self.constraints)
-        return None if X is None else X[self.contains(X)]
+        return listed(self.constraints)
 
     def contains(self, X: Array) -> Mask:
         """Which points of the box are in the region, to within rounding."""

@@ -1,6 +1,7 @@
 """The part of a region that is near one of its points."""
 
 from copy import copy
+from functools import cached_property
 
 import numpy as np
 
@@ -20,10 +21,16 @@ class TrustRegion(Region):
 
     def __init__(self, outer: Region, centre: Array, radius: float, axes: Mask) -> None:
         space = self.space = outer.space
+        self._outer = outer
         self.constraints, self._seeds = copy(outer.constraints), centre[None]
         reach = np.outer([-radius, radius], axes & ~space.is_categorical[space.owners])
         self.bounds = self.constraints.bounds = (centre + reach).clip(*outer.bounds)
         self._ends = space.from_cube(centre + OVERHANG * reach)
+
+    @cached_property
+    def every_point(self) -> Array | None:
+        X = self._outer.every_point
+        return None if X is None else X[self.contains(X)]
 
     def contains(self, X: Array) -> Mask:
         return ((self._ends[0] <= X) & (self._ends[1] >= X)).all(-1) & super().contains(X)

@@ -67,13 +67,11 @@ def known_errors(known: KnownConstraints) -> tuple[str | None, Factors]:
         differenced[..., axis] = rise / (above - below)[:, axis, None]
     factors = differenced / given
     is_notable = np.abs(differenced - given) > PROBES.precision * known.scales[:, None]
-    is_wrong = (is_notable & ~is_near_one(factors)).mean(
-        0
-    ) >= 1 - PROBES.misfit  # Kinks may differ.
+    shares = (is_notable & ~is_near_one(factors)).mean(0)
+    is_wrong = shares >= 1 - PROBES.misfit  # A few points may disagree, as they would at kinks.
     for m in np.flatnonzero(is_wrong.any(-1)):
-        errors = {
-            int(i): float(np.nanmedian(factors[:, m, i])) for i in np.flatnonzero(is_wrong[m])
-        }
+        axes = np.flatnonzero(is_wrong[m]).tolist()
+        errors = {axis: float(np.nanmedian(factors[:, m, axis])) for axis in axes}
         return known.sides.names[known.sides.component[m]], errors
     return None, {}
 
@@ -136,9 +134,8 @@ def _wrong_factors(changes: Array, terms: Array, others: Array, level: float) ->
     inverse = np.linalg.pinv(design)
     fit = inverse @ changes
     misfit = np.linalg.norm(changes - design @ fit) / np.sqrt(freedom)
-    if np.linalg.matrix_rank(design) < len(fit) or misfit > PROBES.misfit * np.median(
-        np.abs(changes)
-    ):
+    is_poor = misfit > PROBES.misfit * np.median(np.abs(changes))
+    if is_poor or np.linalg.matrix_rank(design) < len(fit):
         return None
     margins = -stdtrit(freedom, level) * misfit * np.linalg.norm(inverse, axis=-1)
     factors, margins = ((part * scale / sizes)[:width] for part in (fit, margins))
