@@ -70,8 +70,7 @@ class Journal:
 
     def _open(self) -> tuple[list[Record], int | None]:
         path = self._path
-        if path.exists() and not (path.is_file() and path.stat().st_size <= _MAX_BYTES):
-            raise ValueError(f"journal {path} is not a file of at most 1 GB. Name another.")
+        check_file(path)
         path.parent.mkdir(parents=True, exist_ok=True)
         self._file = FileIO(path, "a+")
         try:
@@ -84,21 +83,8 @@ class Journal:
     def _read(self) -> tuple[list[Record], int | None]:
         self._file.seek(0)
         content = self._file.readall()
-        if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-            raise ValueError(f"journal {self._path} has been saved as UTF-16. Save it as UTF-8.")
-        lines = content.removeprefix(codecs.BOM_UTF8).splitlines(keepends=True)
-        records, seed, changes, is_rounded, torn = [], None, list[str](), False, b""
-        for number, line in enumerate(lines, start=1):
-            if not line.strip():
-                continue
-            if _is_torn(line):
-                torn = line
-                break
-            try:
-                record, seed, changes, is_rounded = decode(line.decode(), self._problem)
-            except ValueError as error:
-                raise ValueError(f"journal {self._path}, line {number}, {error}") from error
-            records.append(record)
+        lines, torn = whole_lines(content, self._path)
+        records, seed, changes, is_rounded = decoded(lines, self._path, self._problem)
         if changes:  # Only the last line's, so that a change is not reported at every later call.
             message = (
                 f"journal {self._path} is from another problem. Check that it is the right file."
@@ -128,6 +114,37 @@ class Journal:
                 f"journal {self._path} was changed during the run, and holds {count} evaluations "
                 f"in place of {self._count}. Start the run again to go on from those."
             )
+
+
+def check_file(path: Path) -> None:
+    if path.exists() and not (path.is_file() and path.stat().st_size <= _MAX_BYTES):
+        raise ValueError(f"journal {path} is not a file of at most 1 GB. Name another.")
+
+
+def whole_lines(content: bytes, path: Path) -> tuple[list[bytes], bytes]:
+    """A journal's finished lines, and whatever there is of an unfinished last one."""
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        raise ValueError(f"journal {path} has been saved as UTF-16. Save it as UTF-8.")
+    lines = content.removeprefix(codecs.BOM_UTF8).splitlines(keepends=True)
+    if lines and lines[-1].strip() and _is_torn(lines[-1]):
+        return lines[:-1], lines[-1]
+    return lines, b""
+
+
+def decoded(
+    lines: Sequence[bytes], path: Path, problem: Description
+) -> tuple[list[Record], int | None, list[str], bool]:
+    """The evaluations on these lines, and the last line's other fields, as in `Line`."""
+    records, seed, changes, is_rounded = [], None, list[str](), False
+    for number, line in enumerate(lines, start=1):
+        if not line.strip():
+            continue
+        try:
+            record, seed, changes, is_rounded = decode(line.decode(), problem)
+        except ValueError as error:
+            raise ValueError(f"journal {path}, line {number}, {error}") from error
+        records.append(record)
+    return records, seed, changes, is_rounded
 
 
 def _is_torn(line: bytes) -> bool:
