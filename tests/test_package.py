@@ -39,10 +39,10 @@ RELEASED = {
     "mean_module input_transform outcome_transform ordinary_kriging separation",
     "Ensemble": "*",  # Its constructor is private.
     "Optimizer": "bounds * acquisition hyperparameters noisy journal seed device constraints",
-    "Categorical": "choices *",
+    "Categorical": "choices * when",
     "scipy_method": "fun x0 args * jac hess hessp bounds constraints callback budget",
-    "Real": "low high log *",
-    "Integer": "low high log *",
+    "Real": "low high log * when",
+    "Integer": "low high log * when",
     "TensorMaternKernel": "nu ard_num_dims *",
     "derivative_posterior": "model X *",
     "gen_candidates_batched": "initial_conditions acquisition_function lower_bounds upper_bounds "

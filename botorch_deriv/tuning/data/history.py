@@ -96,6 +96,7 @@ class History:
     def add(self, records: Sequence[Record]) -> None:
         """Append evaluations, and drop the pending points that they answer."""
         goal, before, sizes = self.table.goal, self._sizes, self._sizes
+        records = [record.within(self.space) for record in records]
         for record in records:
             sizes = record.sizes_or(sizes)
         sizes = [fixed or seen for fixed, seen in zip(goal.declared_sizes, sizes, strict=True)]

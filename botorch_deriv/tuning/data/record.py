@@ -1,7 +1,7 @@
 """One evaluation, in the user's units."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -93,6 +93,15 @@ class Record:
         if not error and len(bad := outputs[0].values[~np.isfinite(outputs[0].values)]):
             error = f"The value was {bad[0]}."
         return Record(x, tuple(each.cleaned(len(x)) for each in outputs), error, direction)
+
+    def within(self, space: Space) -> "Record":
+        """Without any partials that were given for inactive parameters."""
+        if not space.conditions or (is_active := space.conditions.active(self.x)).all():
+            return self
+        outputs = (
+            o._replace(jacobian=np.where(is_active, o.jacobian, np.nan)) for o in self.outputs
+        )
+        return replace(self, outputs=tuple(each.cleaned(len(self.x)) for each in outputs))
 
     def sizes_or(self, others: Sequence[int | None]) -> list[int | None]:
         """Each function's size here, or else the other size if it gave no value."""

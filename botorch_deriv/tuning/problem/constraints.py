@@ -116,6 +116,12 @@ def _linear(name: str, constraint: LinearConstraint, space: Space, limits: Limit
             f"{name}.A has a coefficient for a Categorical, which has no size. Make that column 0, "
             "or use NonlinearConstraint(..., keep_feasible=True), which gets the choice."
         )
+    for index in np.flatnonzero(A.any(0) & space.conditions.is_child)[:1]:
+        raise ValueError(
+            f"{name}.A has a coefficient for {space.labels[index]!r}, which some points lack. Make "
+            "that column 0, or use NonlinearConstraint(..., keep_feasible=True), which gets the "
+            "point as fun does."
+        )
     return Linear(limits, A)
 
 

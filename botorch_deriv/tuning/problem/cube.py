@@ -8,6 +8,7 @@ import torch
 from botorch_deriv.numerics.checks import check_finite
 from botorch_deriv.numerics.draws import sobol
 from botorch_deriv.tuning.arrays import Array, Mask
+from botorch_deriv.tuning.problem.conditions import Conditions
 from botorch_deriv.tuning.problem.parameters import Categorical, Parameter, Real
 from botorch_deriv.tuning.settings import DESCENT
 
@@ -24,17 +25,21 @@ class CubeMap:
     which is high if that is chosen and otherwise low. An input with an infinite bound goes on past
     the cube, whose side then only sets its scale.
 
+    A parameter that is inactive at a point rests at one value there, and has no partial. So points
+    that are the same to the user are the same vector.
+
     Attributes:
         low: Each parameter's lowest value, with its highest in `high`.
         is_whole: Which parameters are integers or categoricals.
         owners: The parameter to which each of the cube's axes belongs.
         integer_axes: Which axes belong to an `Integer` or a `Categorical`.
         cube_bounds: The `2 x d` bounds on the axes: 0 and 1, unless an input has an open side.
+        resting: Where each parameter rests: in the middle of its range, or at its first choice.
         max_step: How far each parameter may be from its value at an earlier point.
     """
 
-    def __init__(self, parameters: Sequence[Parameter]) -> None:
-        self.parameters = list(parameters)
+    def __init__(self, parameters: Sequence[Parameter], names: Sequence[str] | None) -> None:
+        self.parameters, self.conditions = list(parameters), Conditions(parameters, names)
         ranges = [
             (0, len(p.choices) - 1, False) if isinstance(p, Categorical) else (p.low, p.high, p.log)
             for p in parameters
@@ -56,7 +61,9 @@ class CubeMap:
         self._is_one_hot = self.is_categorical[self.owners]
         self.num_inputs, self.num_axes = len(parameters), len(self.owners)
         self.is_bounded = bool(np.isfinite([self.low, self.high]).all())
-        self.place(np.zeros(self.num_inputs).clip(self.low, self.high), np.inf)
+        self.place(origin := np.zeros(self.num_inputs).clip(self.low, self.high), np.inf)
+        middle = self.unsettled(np.full((1, self.num_axes), 0.5))[0]
+        self.resting = np.where(np.isfinite([self.low, self.high]).all(0), middle, origin)
 
     @np.errstate(all="ignore")
     def place(self, start: Array, max_step: Array | float) -> None:
@@ -84,6 +91,20 @@ class CubeMap:
 
     def from_cube(self, U: Array) -> Array:
         """The points of the box that are nearest to these points of the unit cube."""
+        return self.settled(self.unsettled(U))
+
+    def settled(self, X: Array) -> Array:
+        """The points with their inactive parameters at rest."""
+        return np.where(self.conditions.active(X), X, self.resting) if self.conditions else X
+
+    def live_axes(self, U: Array) -> Mask:
+        """Which axes belong to an active parameter, at each of these points of the cube."""
+        if not self.conditions:
+            return np.ones(U.shape, bool)
+        return self.conditions.active(self.unsettled(U))[:, self.owners]
+
+    def unsettled(self, U: Array) -> Array:
+        """`from_cube` for each parameter on its own, as suits the corners of a box."""
         X = self._at_fractions(U[:, self._first_axes])
         for index in np.flatnonzero(self.is_categorical & self._free):
             X[:, index] = U[:, self.owners == index].argmax(-1)
@@ -91,15 +112,15 @@ class CubeMap:
 
     def snapped(self, U: Array) -> Array:
         """The nearest points of the cube whose integers and categories are legal."""
-        return np.where(
-            self.integer_axes, self.to_cube(self.from_cube(U)), U.clip(*self.cube_bounds)
-        )
+        is_set = self.integer_axes | ~self.live_axes(U)
+        return np.where(is_set, self.to_cube(self.from_cube(U)), U.clip(*self.cube_bounds))
 
     def spread(self, count: int, seed: int) -> Array:
         """The first points of a Sobol sequence in the box."""
         # One coordinate for each parameter, and not each axis, so that choices come up evenly.
         like = torch.empty(0, dtype=torch.float64, device="cpu")
-        return self._at_fractions(sobol(count, int(self._free.sum()), seed, like).numpy())
+        F = sobol(count, int(self._free.sum()), seed, like).numpy()
+        return self.settled(self._at_fractions(F))
 
     def moves(self, x: Array, stride: float = 1) -> Array:
         """The changes of x by a stride in one integer, or to any choice of one category."""
@@ -107,11 +128,18 @@ class CubeMap:
         inputs = np.concatenate([counted, counted, self.owners[self._is_one_hot]])
         sizes = np.repeat([stride, -stride], len(counted))
         sizes = np.append(sizes, (self._choice - x[self.owners])[self._is_one_hot])
-        return sizes[:, None] * (inputs[:, None] == np.arange(self.num_inputs))
+        moves = sizes[:, None] * (inputs[:, None] == np.arange(self.num_inputs))
+        return moves[self.conditions.active(x)[inputs]]
+
+    def gaps(self, X: Array, origins: Array) -> Array:
+        """How far each active parameter of X is from its value at the origins."""
+        return np.abs(X - origins) * self.conditions.active(X)
 
     def jacobians_to_cube(self, X: Array, jacobians: Array) -> Array:
         """`n x k x d` Jacobians at n points, along the cube's axes. They are NaN for a choice."""
         widths = np.where(self._is_one_hot, np.nan, self._width[self._column])
+        if self.conditions:
+            widths = np.where(self.conditions.active(X)[:, None, self.owners], widths, np.nan)
         return jacobians[..., self.owners] * self.stretch(X)[:, None] * widths
 
     @np.errstate(all="ignore")

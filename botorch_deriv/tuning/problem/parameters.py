@@ -2,26 +2,59 @@
 
 import math
 import numbers
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import KW_ONLY, dataclass, fields
 from itertools import islice
 from typing import Any
 
 from botorch_deriv.tuning.problem.choices import Choice, identity
+from botorch_deriv.tuning.problem.when import When
 
 MOST_CHOICES = 100
 _LARGEST_INTEGER = 2**50  # Beyond it, float64 cannot hold the halves between whole numbers.
 
 
-@dataclass(frozen=True)
+def _options(parameter: Any) -> dict[str, Any]:
+    """The keyword-only arguments that are not at their defaults."""
+    pairs = ((each, getattr(parameter, each.name)) for each in fields(parameter) if each.kw_only)
+    return {each.name: value for each, value in pairs if value != each.default}
+
+
+def _shown(parameter: Any) -> str:
+    given = {
+        each.name: getattr(parameter, each.name) for each in fields(parameter) if not each.kw_only
+    }
+    arguments = (f"{name}={value!r}" for name, value in (given | _options(parameter)).items())
+    return f"{type(parameter).__qualname__}({', '.join(arguments)})"
+
+
+@dataclass(frozen=True, repr=False, eq=False)
 class _Range:
-    """The fields and checks that `Real` and `Integer` share."""
+    """The fields and checks that `Real` and `Integer` share.
+
+    A pickle from before a keyword existed lacks it, and gets the class's default.
+    """
 
     low: float
     high: float
     log: bool = False
 
+    __repr__ = _shown
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, _Range) or type(other) is not type(self):
+            return NotImplemented
+        return self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    @property
+    def _key(self) -> tuple[Any, ...]:
+        return self.low, self.high, self.log, *_options(self).items()
+
     def __post_init__(self) -> None:
+        object.__setattr__(self, "when", When.of(vars(self)["when"]))
         ends = self.low, self.high
         is_real = all(isinstance(end, numbers.Real) for end in ends)
         if not (is_real and self.low < math.inf and self.high > -math.inf):
@@ -34,7 +67,7 @@ class _Range:
             raise ValueError(f"{self}: a log scale needs low above 0. Raise it, or drop log.")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False, eq=False)
 class Real(_Range):
     """A real parameter from `low` to `high`. Equal ends fix it.
 
@@ -43,13 +76,19 @@ class Real(_Range):
         high: The highest value, or `inf`. It must be at least `low`.
         log: Search evenly in the logarithm, as suits a learning rate. It needs `low` above 0.
             Values and gradients are still those of the parameter itself.
+        when: The values that other parameters must have for this one to exist, such as
+            `{"kernel": ["rbf", "poly"]}`. Otherwise it is absent from the point. Each key names an
+            `Integer` or a `Categorical` in a dict of bounds, and all must hold.
 
     Example:
         >>> bounds = {"rate": Real(1e-5, 1e-1, log=True), "dropout": Real(0, 0.5)}
     """
 
+    _: KW_ONLY
+    when: Mapping[str, Any] | None = None
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, repr=False, eq=False)
 class Integer(_Range):
     """A whole number from `low` to `high`, both included, and at most 2⁵⁰ in size.
 
@@ -57,6 +96,7 @@ class Integer(_Range):
         low: The lowest value.
         high: The highest value. If it equals `low`, the parameter is fixed.
         log: Search evenly in the logarithm, as suits a layer's width. It needs `low` above 0.
+        when: The values that other parameters must have for this one to exist, as for `Real`.
 
     Example:
         >>> bounds = {"layers": Integer(1, 4), "width": Integer(16, 1024, log=True)}
@@ -64,6 +104,8 @@ class Integer(_Range):
 
     low: int
     high: int
+    _: KW_ONLY
+    when: Mapping[str, Any] | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -71,7 +113,7 @@ class Integer(_Range):
             raise ValueError(f"{self}: low and high must be whole, and at most 2**50. Or use Real.")
 
 
-@dataclass(frozen=True, init=False, eq=False)
+@dataclass(frozen=True, init=False, repr=False, eq=False)
 class Categorical:
     """One of a few choices, which have no order. The objective gets the choice itself.
 
@@ -81,14 +123,20 @@ class Categorical:
     Args:
         choices: A list of at most 100 different strings, numbers, booleans or None. 1, 1.0 and True
             are three choices. A single one fixes the parameter.
+        when: The values that other parameters must have for this one to exist, as for `Real`.
 
     Example:
         >>> bounds = {"activation": Categorical(["relu", "tanh"]), "rate": Real(1e-4, 1, log=True)}
     """
 
     choices: tuple[Any, ...]
+    _: KW_ONLY
+    when: Mapping[str, Any] | None = None
 
-    def __init__(self, choices: Iterable[Any]) -> None:
+    __repr__ = _shown
+
+    def __init__(self, choices: Iterable[Any], *, when: Mapping[str, Any] | None = None) -> None:
+        object.__setattr__(self, "when", When.of(when))
         # A set's order changes between processes, and a seeded run would not repeat.
         if isinstance(choices, str | bytes | set | frozenset) or not isinstance(choices, Iterable):
             raise TypeError(f"choices is {choices!r:.80}. Pass a list, such as ['adam', 'sgd'].")
@@ -101,10 +149,14 @@ class Categorical:
             raise ValueError(f"{self}: a choice is repeated. List each once.")
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Categorical) and self._identities == other._identities
+        return isinstance(other, Categorical) and self._key == other._key
 
     def __hash__(self) -> int:
-        return hash(self._identities)
+        return hash(self._key)
+
+    @property
+    def _key(self) -> tuple[Any, ...]:
+        return *self._identities, *_options(self).items()
 
     @property
     def _identities(self) -> tuple[tuple[type, Choice], ...]:

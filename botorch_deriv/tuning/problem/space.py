@@ -1,6 +1,7 @@
 """The user's parameters: reading their points and gradients, and showing them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from itertools import compress
 from numbers import Integral
 from typing import Any
 
@@ -32,7 +33,7 @@ class Space(CubeMap):
             if not all(isinstance(name, str) for name in bounds):
                 raise TypeError(f"bounds must have strings as names, but has {[*bounds]!r:.80}.")
             self.names, bounds = tuple(bounds), list(bounds.values())
-        super().__init__(parameters_of(bounds))
+        super().__init__(parameters_of(bounds), self.names)
         self._numberings = {
             i: Numbering(p.choices)
             for i, p in enumerate(self.parameters)
@@ -49,6 +50,7 @@ class Space(CubeMap):
             anywhere: Whether they may lie outside the box.
             exact: Whether a choice must have its own type, so that 2.0 will not do for 2.
         """
+        value = self._completed(name, value, exact) if self.conditions else value
         rows = self._numbered(name, self._by_position(name, value, complete=True), exact)
         X, d = as_array(name, rows), self.num_inputs
         if X.shape == (0,):
@@ -66,7 +68,7 @@ class Space(CubeMap):
         if not anywhere:
             self._refuse(outside, name, X, "That is outside bounds. Move it, or widen them.")
         self._refuse(self.is_whole & (X % 1 != 0), name, X, "An Integer must be whole.")
-        return np.where(outside, X, X.clip(self.low, self.high)).reshape(-1, d)
+        return self.settled(np.where(outside, X, X.clip(self.low, self.high)).reshape(-1, d))
 
     def gradients(self, name: str, value: Any, count: int, rows: str = "points") -> Array:
         """`count x d`, with NaN for each partial that is not given."""
@@ -93,7 +95,12 @@ class Space(CubeMap):
             return np.array(rows, dtype=object).reshape(X.shape)
         if X.ndim > 1:
             return [self.shown(x) for x in X]
-        return dict(zip(self.names, self.plain(X), strict=True))
+        return self.by_name(self.plain(X), X)
+
+    def by_name(self, items: Sequence[Any], x: Array) -> dict[str, Any]:
+        """An item for each parameter as a dict, less those that are inactive at x."""
+        pairs = zip(self.labels, items, strict=True)
+        return dict(compress(pairs, self.conditions.active(x)) if self.conditions else pairs)
 
     def plain(self, x: Array) -> list[Any]:
         """A point as Python floats, with an int for each `Integer` and each choice as itself."""
@@ -132,6 +139,27 @@ class Space(CubeMap):
             )
         return steps
 
+    def _completed(self, name: str, value: Any, exact: bool) -> Any:
+        """One point or a list of them, with the resting value for each inactive parameter."""
+        if isinstance(value := _listed(value), list):
+            if all(isinstance(_listed(row), Mapping | list) for row in value):
+                return [self._completed(name, row, exact) for row in value]
+            value = dict(enumerate(value)) if len(value) == self.num_inputs else value
+        if not isinstance(value, Mapping):
+            return value  # To be refused for its shape.
+        row = {self.labels[self.index(name, key)]: item for key, item in value.items()}
+
+        def value_of(parent: int) -> float:
+            if (key := self.labels[parent]) not in row:
+                return np.nan  # To be refused for lacking it.
+            if parent in self._numberings:
+                return self._numberings[parent].number(name, _listed(row[key]), exact)
+            number = as_array(f"{name}[{key!r}]", row[key])
+            return number.item() if number.size == 1 else np.nan
+
+        resting = self.plain(self.resting)
+        return row | {self.labels[i]: resting[i] for i in self.conditions.inactive(value_of)}
+
     def _numbered(self, name: str, value: Any, exact: bool) -> Any:
         """One point or a list of them, by position, with each choice replaced by its number."""
         if not self._numberings:
@@ -162,7 +190,8 @@ class Space(CubeMap):
             is_choice = complete and index in self._numberings
             row[index] = item if is_choice else as_array(f"{name}[{key!r}]", item).squeeze()
         if complete and (missing := [key for i, key in enumerate(known) if i not in row]):
-            raise ValueError(f"{name} lacks {missing}. Give every parameter.")
+            which = " whose when holds, or that has none" * bool(self.conditions)
+            raise ValueError(f"{name} lacks {missing}. Give every parameter{which}.")
         return [row.get(i, np.nan) for i in range(self.num_inputs)]
 
     def _refuse(self, bad: Mask, name: str, X: Array, reason: str) -> None:

@@ -50,6 +50,7 @@ class Fit:
         result.grad = self._goal.merit_gradient(plane.values) @ plane.jacobian
         result.minima = [OptimizeResult(x=each.x, cost=each.fun) for each in result.minima]
         is_free = ~space.is_whole & (space.low < space.high) & (result.active_mask == 0)
+        is_free &= space.conditions.active(self.x)
         result.cov = np.full((len(self.x), len(self.x)), np.nan)
         if result.active_mask.any():
             result.message += " Those have no standard error, and the others' take them as fixed."
@@ -57,7 +58,7 @@ class Fit:
             result.cov[np.ix_(is_free, is_free)], words = self._covariance(plane, is_free)
             result.message += words
         stds = np.sqrt(result.cov.diagonal())
-        result.x_std = dict(zip(space.names, stds.tolist(), strict=True)) if space.names else stds
+        result.x_std = space.by_name(stds.tolist(), self.x) if space.names else stds
 
     @property
     def _goal(self) -> SumOfSquares:
@@ -75,7 +76,9 @@ class Fit:
     def _completed(self, plane: _Plane) -> _Plane:
         """With the local model's means for what is unknown or noisy, if it has enough points."""
         descent, space, is_noisy = self.descent, self.history.space, self.history.is_noisy
-        is_lacking = np.isnan(plane.jacobian[:, ~space.is_whole]).any()
+        is_lacking = np.isnan(
+            plane.jacobian[:, ~space.is_whole & space.conditions.active(self.x)]
+        ).any()
         if not (descent and descent.steps and (is_lacking or is_noisy)):
             return plane
         model, axes = descent.outlook.model, descent.terrain.axes

@@ -55,20 +55,21 @@ def _ending(descent: Descent | None, schedule: Schedule) -> Ending:
     """A global run answers for the reals, if it has any. Otherwise neighbours must be no better."""
     if descent is None or (ending := schedule.descents.ending(descent)) is None:
         return Ending.UNFINISHED
-    history = schedule.history
-    if ending.has_converged and (schedule.is_local or history.space.integer_axes.all()):
+    history, space = schedule.history, schedule.history.space
+    has_reals = (space.live_axes(descent.centre.u[None]) & ~space.integer_axes).any()
+    if ending.has_converged and (schedule.is_local or not has_reals):
         return Ending.UNFINISHED if len(untried_neighbours(descent, history)) else ending
     return ending
 
 
 @np.errstate(all="ignore")
 def _active_mask(x: Array, space: Space) -> Array:
-    """−1 on a lower bound and 1 on an upper. It is 0 for a category, and for a fixed input."""
+    """−1 on a lower bound and 1 on an upper. It is 0 for a category, and if fixed or inactive."""
     mask, widths = np.zeros(space.num_inputs, int), np.zeros(space.num_inputs)
     widths[space.owners] = space.sides(x)
     for side, bound in (-1, space.low), (1, space.high):
         mask[(np.abs(x - bound) <= _ON_FACE * widths) & (widths > 0)] = side
-    return mask * ~space.is_categorical
+    return mask * (~space.is_categorical & space.conditions.active(x))
 
 
 @np.errstate(all="ignore")

@@ -113,9 +113,8 @@ def _summary(table: Table, result: OptimizeResult, is_constrained: bool) -> str:
 
 def _minima(table: Table, descents: Descents) -> list[tuple[Array, float]]:
     """The best evaluation, and then the distinct ones where descents converged, from the lowest."""
-    endings = ((each.centre.number, descents.ending(each)) for each in descents.all)
+    endings = ((d.centre.number, descents.ending(d)) for d in descents.all if d.terrain.axes.any())
     ends = {i for i, end in endings if end and end.has_converged and end is not Ending.FLAT}
-    ends = ends if descents.terrain.axes.any() else set()
     found = table.ranking[:1].tolist()
     for i in table.ranking.tolist():
         if i in ends and np.abs(table.U[found] - table.U[i]).max(-1).min() > SHARED.near:

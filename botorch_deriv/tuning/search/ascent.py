@@ -45,8 +45,12 @@ class Ascent:
 
     def end(self, start: Array) -> Array:
         """Where the search from this point ends. It may be lower, or break a known constraint."""
+        space = self.region.space
+        is_real = self.region.active_axes & ~space.integer_axes & space.live_axes(start[None])[0]
+        if not is_real.any():
+            return start
         first = self._with_gradient(self.criterion, start), self._moments(start)
-        is_real, (mean, std) = self.region.active_axes & ~self.region.space.integer_axes, first[1]
+        mean, std = first[1]
         reals, lengths = int(is_real.sum()), on_host(self.lengths)[is_real]
         is_two_sided = self.surrogate.ordinary.goal.sides.is_equality[: len(mean)]
         scores, sure = mean[:, 0] / std[:, 0], SHARED.surprising_stds

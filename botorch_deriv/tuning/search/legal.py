@@ -67,7 +67,7 @@ def _within_reach(X: Array, history: History) -> Array:
         return X
     earlier, X = earlier[history.region.judged(earlier)[1]], X.copy()
     for i, x in enumerate(X):
-        distances = (np.abs(earlier - x) / space.max_step).max(-1)
+        distances = (space.gaps(x, earlier) / space.max_step).max(-1)
         if len(earlier) and distances.min() > 1:
             u, nearest = space.to_cube(np.array([x, earlier[distances.argmin()]]))
             # A category has no distance, so it may change at once.

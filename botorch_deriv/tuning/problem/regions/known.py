@@ -114,7 +114,8 @@ class KnownConstraints:
         elif constraint.jac is not None:
             for i, x in enumerate(space.shown(X)):
                 given[i] = constraint.jacobian(constraint.jac(x, *constraint.args), size, space)
-        slopes = np.where(space.integer_axes, 0.0, space.jacobians_to_cube(X, given))
+        is_flat = (space.integer_axes | ~space.live_axes(U))[:, None]
+        slopes = np.where(is_flat, 0.0, space.jacobians_to_cube(X, given))
         rows, axes = np.nonzero((~np.isfinite(slopes)).any(1))
         if len(rows):
             steps = _STEP * np.eye(space.num_axes)[axes]

@@ -22,32 +22,33 @@ def listed(known: KnownConstraints) -> Array | None:
     space, (A, lower, upper) = known.space, known.linear_part()
     if not space.integer_axes.all():
         return None
-    terms = np.sort([A * space.low, A * space.high], axis=0)
+    order = space.conditions.order
+    terms = np.sort([A * space.low, A * space.high], axis=0)[..., order]
     # These are the least and the most that the later terms can add to each sum.
     least, most = terms[..., ::-1].cumsum(-1)[..., ::-1] - terms
     rounding = _ROUNDING * np.abs(terms).max(0).sum(-1)
     X, sums = space.low[None], np.zeros((1, len(A)))
-    for i, column in enumerate(A.T):
-        room = np.stack(
-            [lower - rounding - most[:, i] - sums, upper + rounding - least[:, i] - sums]
-        )
+    for i, column, lowest, highest in zip(order, A.T[order], least.T, most.T, strict=True):
+        room = np.stack([lower - rounding - highest - sums, upper + rounding - lowest - sums])
         ends = np.sort(room[..., column != 0] / column[column != 0], axis=0)
         first = np.ceil(ends[0].max(-1, initial=space.low[i]))
         counts = (np.floor(ends[1].min(-1, initial=space.high[i])) - first + 1).clip(0)
+        if space.conditions.is_child[i]:
+            counts[~space.conditions.active(X)[:, i]] = 1
         if counts.sum() > min(_MOST_POINTS, _MOST_NUMBERS / space.num_inputs):
             return None
         parents = np.repeat(np.arange(len(X)), counts.astype(int))
         values = first[parents] + np.arange(len(parents)) - (counts.cumsum() - counts)[parents]
         X, sums = X[parents], sums[parents] + values[:, None] * column
         X[:, i] = values
-    return X[known.holds(known.margins_at(X))]
+    return space.settled(X)[known.holds(known.margins_at(X))]
 
 
 def linear_solution(known: KnownConstraints) -> Array | None:
     """A point of the cube that meets the linear constraints, or None if there is provably none."""
     space, (A, lower, upper) = known.space, known.linear_part()
     # The solver's tolerances are absolute, so each real spans 1 and each row peaks at 1.
-    low, high = space.from_cube(np.outer([0.0, 1.0], np.ones(space.num_axes)))
+    low, high = space.unsettled(np.outer([0.0, 1.0], np.ones(space.num_axes)))
     widths = np.where(space.is_whole, space.high - space.low, high - low)
     units = np.where(space.is_whole, np.sign(widths), widths)
     sizes = np.abs(A * units).max(-1)

@@ -26,7 +26,7 @@ class TrustRegion(Region):
         reach = np.where(axes & ~space.is_categorical[space.owners], [[-radius], [radius]], 0)
         limits = space.reach(space.from_cube(centre[None])[0]).clip(*outer.bounds)
         self.bounds = self.constraints.bounds = (centre + reach).clip(*limits)
-        self._ends = space.from_cube(centre + OVERHANG * (self.bounds - centre))
+        self._ends = space.unsettled(centre + OVERHANG * (self.bounds - centre))
 
     @cached_property
     def every_point(self) -> Array | None:
@@ -34,7 +34,8 @@ class TrustRegion(Region):
         return None if X is None else X[self.contains(X)]
 
     def contains(self, X: Array) -> Mask:
-        return ((self._ends[0] <= X) & (self._ends[1] >= X)).all(-1) & super().contains(X)
+        is_near = (self._ends[0] <= X) & (self._ends[1] >= X)
+        return (is_near | ~self.space.conditions.active(X)).all(-1) & super().contains(X)
 
     def sample(self, count: int, seed: int) -> Array:
         """Up to `count` points, since those that no repair brings inside are left out."""

@@ -66,5 +66,5 @@ def untried_neighbours(descent: Descent, history: History) -> Array:
     if not space.integer_axes.any():
         return history.pending[:0]
     X = history.region.neighbours(x[None], history.design_seed)
-    X = X[(np.abs(X - x) <= space.max_step).all(-1)]
+    X = X[(space.gaps(X, x) <= space.max_step).all(-1)]
     return X[[not count_among(each, history.taken) for each in X]]

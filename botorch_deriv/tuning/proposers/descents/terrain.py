@@ -18,17 +18,30 @@ class Terrain:
 
     Attributes:
         axes: The reals, and the integers whose whole numbers are within a descent's first step.
+            A parent is never one, so a descent keeps to one set of active parameters.
         is_plain_fit: Whether all the outputs are residuals. Planes of those already show the cost's
             curvature, so on values alone a model needs fewer points, and no luck to spread them.
     """
 
-    def __init__(self, history: History) -> None:
+    def __init__(self, history: History, live: Mask | bool = True) -> None:
         self.history, self.region, self.space = history, history.region, history.space
         self.is_noisy, self.goal = bool(history.is_noisy), history.table.goal
         self.axes = self.space.strides(self.space.high) <= DESCENT.first_radius[0]
-        self.axes &= ~self.space.is_categorical[self.space.owners]
+        self.axes &= (
+            live & ~(self.space.is_categorical | self.space.conditions.is_parent)[self.space.owners]
+        )
         self.is_plain_fit = self.goal.has_residuals and not self.goal.limits
         self._points: dict[int, Point] = {}
+        self.branches: dict[bytes, Terrain] = {}
+
+    def about(self, i: int) -> "Terrain":
+        """The same, along only the axes that are active in this row of the table."""
+        live = self.space.live_axes(self.history.table.U[i, None])[0]
+        if live.all():
+            return self
+        if (key := live.tobytes()) not in self.branches:
+            self.branches[key] = Terrain(self.history, live)
+        return self.branches[key]
 
     def point(self, i: int) -> Point:
         """The evaluation in this row of the table."""

@@ -48,7 +48,7 @@ class Descents:
         for i in np.flatnonzero(table.is_allowed[self._count :]) + self._count:
             with uninterrupted():
                 if self.tolerances is not None:
-                    self._add(self.terrain.point(int(i)), self.tolerances)
+                    self._add(self.terrain.about(int(i)).point(int(i)), self.tolerances)
                 self._count = int(i) + 1
         return self
 
@@ -64,7 +64,8 @@ class Descents:
             and ours.table.only(np.arange(len(ours.table)) < len(theirs.table)) == theirs.table
         ):
             vars(self).update(vars(earlier))
-            self.terrain.history, self.terrain.goal = ours, ours.table.goal
+            for terrain in (self.terrain, *self.terrain.branches.values()):
+                terrain.history, terrain.goal = ours, ours.table.goal
 
     def ending(self, descent: Descent) -> Ending | None:
         return self._reviews[descent].ending
@@ -94,7 +95,7 @@ class Descents:
         for descent in sorted(moved, key=lambda each: -len(each.steps))[1:]:
             self._reviews[descent].ending = Ending.MERGED
         if not holders and np.isfinite(point.value):
-            self.all.append(descent := Descent(self.terrain, point))
+            self.all.append(descent := Descent(self.terrain.about(point.number), point))
             self._reviews[descent] = Review(descent, tolerances)
             self._open.append(descent)
         self._open = [each for each in self._open if not self.ending(each)]

@@ -30,17 +30,24 @@ class Description:
     @cached_property
     def described_space(self) -> Any:
         """The bounds as JSON. Named parameters are keyed, so that their order does not matter."""
-        return self.keyed([_described(each) for each in self.space.parameters])
+        return self.keyed([_described(each) | _options(each) for each in self.space.parameters])
 
     @cached_property
     def described_limits(self) -> list[dict[str, Any]]:
         return [{"lb": listed(each.lower), "ub": listed(each.upper)} for each in self.goal.limits]
 
-    def keyed(self, items: list[Any] | None) -> Any:
-        """One item for each parameter, as a dict if the parameters have names."""
+    def keyed(self, items: list[Any] | None, x: Array | None = None) -> Any:
+        """One item for each parameter, as a dict if they have names, less those inactive at x."""
         if items is None or self.space.names is None:
             return items
+        if x is not None:
+            return self.space.by_name(items, x)
         return dict(zip(self.space.names, items, strict=True))
+
+    @cached_property
+    def has_options(self) -> bool:
+        """Whether some parameter has a step, a period or a condition."""
+        return any(map(_options, self.space.parameters))
 
     def has_parameters_of(self, described: Any) -> bool:
         """Whether a line's parameters have our names and kinds, whatever their ranges."""
@@ -125,13 +132,20 @@ def _described(p: Parameter) -> dict[str, Any]:
     return {"type": "real", "low": low, "high": high, "log": bool(p.log)}
 
 
+def _options(p: Parameter) -> dict[str, Any]:
+    """Only those that are in use, so that other lines stay in the older versions."""
+    when = {name: [to_json(each) for each in values] for name, values in (p.when or {}).items()}
+    return {"when": when} if when else {}
+
+
 def _parameter(described: dict[str, Any]) -> Parameter:
+    when = {name: [*map(from_json, each)] for name, each in dict(described.get("when", {})).items()}
     if described["type"] == "categorical":
-        return Categorical(map(from_json, described["choices"]))
+        return Categorical(map(from_json, described["choices"]), when=when)
     kind: Any = {"real": Real, "integer": Integer}[described["type"]]
     low = -math.inf if described["low"] is None else described["low"]
     high = math.inf if described["high"] is None else described["high"]
-    return kind(low, high, described["log"])
+    return kind(low, high, described["log"], when=when)
 
 
 def _is_rounding_of(theirs: Any, ours: Any) -> bool:

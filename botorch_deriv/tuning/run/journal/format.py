@@ -10,6 +10,7 @@ from botorch_deriv.tuning.arrays import Array, as_array
 from botorch_deriv.tuning.data.record import Output, Record, checked_stds
 from botorch_deriv.tuning.data.residuals import checked_fit
 from botorch_deriv.tuning.problem.constraints import checked_values
+from botorch_deriv.tuning.problem.space import Space
 from botorch_deriv.tuning.run.journal.description import (
     Description,
     from_json,
@@ -20,7 +21,7 @@ from botorch_deriv.tuning.run.journal.description import (
 from botorch_deriv.tuning.run.journal.packing import is_packed, packed, unpacked
 
 # A line says the oldest version that can express it, so that older releases can read most.
-VERSION, _SCALAR_VERSION, _BOUNDED_VERSION = 4, 3, 2
+VERSION, _FIT_VERSION, _SCALAR_VERSION, _BOUNDED_VERSION = 5, 4, 3, 2
 _MOST_LISTED = 1000  # Residuals or partials that are more are packed.
 _KEYS = "y", "grad", "y_std", "grad_std"
 _FIT_KEYS = "residuals", "jac", "residual_std", "jac_std"
@@ -48,16 +49,17 @@ class Line(NamedTuple):
 
 def encode(record: Record, problem: Description, seed: int) -> str:
     """One line of strict ASCII JSON, with null for NaN. The seed is text: too long for pandas."""
-    (objective, *others), is_fit = record.outputs, problem.goal.has_residuals
+    (objective, *others), x = record.within(problem.space).outputs, record.x
+    is_fit = problem.goal.has_residuals
     version = _BOUNDED_VERSION if problem.space.is_bounded else _SCALAR_VERSION
     keys = _FIT_KEYS if is_fit else _KEYS
-    parts = (_encoded(part, problem) for part in objective)
+    parts = (_encoded(part, problem, x) for part in objective)
     row = {
-        "version": VERSION if is_fit else version,
-        "x": problem.keyed([to_json(value) for value in problem.space.plain(record.x)]),
+        "version": VERSION if problem.has_options else _FIT_VERSION if is_fit else version,
+        "x": problem.keyed([to_json(value) for value in problem.space.plain(x)], x),
         **({"fit_cost": _cost(objective, problem)} if is_fit else {}),
         **dict(zip(keys, parts, strict=True)),
-        "constraints": _encoded_constraints(others, problem),
+        "constraints": _encoded_constraints(others, problem, x),
         "direction": None if record.direction is None else listed(record.direction),
         "error": record.error,
         "time": datetime.now(UTC).isoformat(timespec="milliseconds"),
@@ -100,6 +102,8 @@ def decode(line: str, problem: Description) -> Line:
             box = space_of(row["space"])  # Refuses bounds that are not valid.
             if row["version"] == 1:
                 box.points("x", row["x"])  # That version kept to its bounds.
+            elif box.conditions:
+                box.points("x", _point(row), anywhere=True)  # It lacks no active parameter.
             changes = [] if is_rounded else problem.changes_since(row["space"], limits)
             return Line(_record(row, problem), int(row["seed"], 16), changes, is_rounded)
     except (ValueError, TypeError, KeyError, OverflowError, RecursionError) as error:
@@ -111,13 +115,25 @@ def decode(line: str, problem: Description) -> Line:
     raise ValueError(refusal)
 
 
-def _record(row: dict[str, Any], problem: Description) -> Record:
-    space, point = problem.space, row["x"]
-    if isinstance(point, dict):
-        point = {name: from_json(value) for name, value in point.items()}
-    else:
-        point = [from_json(value) for value in point]
+def _point(row: dict[str, Any]) -> Any:
+    if isinstance(point := row["x"], dict):
+        return {name: from_json(value) for name, value in point.items()}
+    return [from_json(value) for value in point]
+
+
+def _vector(row: dict[str, Any], space: Space) -> Array:
+    """A line's point. A parameter that was inactive then and is active now is NaN."""
+    point, labels = _point(row), space.labels
+    absent = [i for i, name in enumerate(space.names or ()) if "when" in row["space"][name]]
+    if absent := [i for i in absent if labels[i] not in point]:
+        point = point | {labels[i]: space.plain(space.resting)[i] for i in absent}
     (x,) = space.points("x", point, anywhere=True, exact=True)
+    x[absent] = np.nan
+    return space.settled(x)
+
+
+def _record(row: dict[str, Any], problem: Description) -> Record:
+    x = _vector(row, space := problem.space)
     direction = None
     if row["direction"] is not None:
         direction = problem.direction_from(row["space"], x, as_array("direction", row["direction"]))
@@ -132,24 +148,24 @@ def _record(row: dict[str, Any], problem: Description) -> Record:
     return Record.of(x, outputs if is_matched else outputs[:1], row["error"], direction)
 
 
-def _encoded_constraints(outputs: list[Output], problem: Description) -> list[Any]:
+def _encoded_constraints(outputs: list[Output], problem: Description, x: Array) -> list[Any]:
     entries = [limits | {"values": None, "jac": None} for limits in problem.described_limits]
     for entry, output in zip(entries, outputs, strict=False):
-        entry.update(values=listed(output.values), jac=_rows(output.jacobian, problem))
+        entry.update(values=listed(output.values), jac=_rows(output.jacobian, problem, x))
     return entries
 
 
-def _rows(matrix: Array, problem: Description) -> list[Any] | None:
-    return None if np.isnan(matrix).all() else [problem.keyed(listed(row)) for row in matrix]
+def _rows(matrix: Array, problem: Description, x: Array) -> list[Any] | None:
+    return None if np.isnan(matrix).all() else [problem.keyed(listed(row), x) for row in matrix]
 
 
-def _encoded(part: Array, problem: Description) -> Any:
+def _encoded(part: Array, problem: Description, x: Array) -> Any:
     """The objective's values, partials or noise. A lone value is bare, and not in a list of one."""
     if np.isnan(part).all():
         return None
     if problem.goal.has_residuals and part.size > _MOST_LISTED:
         return packed(part)
-    items: Any = _rows(part, problem) if part.ndim > 1 else listed(part)
+    items: Any = _rows(part, problem, x) if part.ndim > 1 else listed(part)
     return items if problem.goal.has_residuals else items[0]
 
 

@@ -132,7 +132,7 @@ DAMAGE = {
     "line 4, is not": lambda text: text + b"my notes",
     "KeyError: 'y'": lambda text: text.replace(b'"y"', b'"z"', 1),
     "one point of 2": lambda text: text.replace(b'"x": [0.', b'"x": [7, 0.', 1),
-    "Upgrade": lambda text: text.replace(b'"version": 2', b'"version": 5'),
+    "Upgrade": lambda text: text.replace(b'"version": 2', b'"version": 6'),
     "other bounds": lambda text: text.replace(b'"real"', b'"integer"'),
     "UTF-16": lambda text: text.decode().encode("utf-16"),
     "line 1": pickle.dumps,
