@@ -56,7 +56,8 @@ def scipy_method(
         fun: The objective, as SciPy takes it.
         x0: The first point. It is moved into the bounds and the known constraints.
         args: Further arguments of `fun` and `jac`.
-        jac: The gradient, as SciPy takes it. Nothing is differenced.
+        jac: The gradient, as SciPy takes it. A missing one is not estimated by finite differences,
+            though a few evaluations may go on checking one that seems wrong.
         hess: Not used.
         hessp: Not used.
         bounds: As SciPy takes them. The run is global if they are all finite, and else local. If
