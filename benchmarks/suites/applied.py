@@ -1,4 +1,8 @@
-"""Default runs with gradients on applied problems, against SciPy's local methods."""
+"""Default runs with gradients on applied problems, against SciPy's local methods.
+
+Like us, a peer also evaluates a point near the middle, and it descends from the lower. Its descent
+ends when two iterations gain under a millionth of the value.
+"""
 
 from collections.abc import Iterator
 from pathlib import Path

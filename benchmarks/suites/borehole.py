@@ -1,4 +1,8 @@
-"""Batches on Borehole: DiceOptim's case, and Table 2 and Figure 4 of Marmin et al. (2016)."""
+"""Batches on Borehole: DiceOptim's case, and Table 2 and Figure 4 of Marmin et al. (2016).
+
+The plot leaves out the paper's panels for a slow objective, since every strategy here would take
+only the objective's time.
+"""
 
 from collections.abc import Callable, Iterator
 from functools import partial

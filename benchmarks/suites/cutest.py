@@ -1,4 +1,10 @@
-"""Default runs on CUTEst problems from their own starts, against the field's ordinary tools."""
+"""Default runs on CUTEst problems from their own starts, against the field's ordinary tools.
+
+`Cutest` draws the boxes, `_Observer` adds the noise, and `profiles` scores the runs. A peer's first
+restart is near the middle of the cube, where our third point is. Under constraints, a gap below
+1e-6 mostly shows which run leaned further on the feasibility tolerance, so one column ties all of
+those.
+"""
 
 from collections.abc import Iterator
 from contextlib import suppress

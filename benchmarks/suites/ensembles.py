@@ -1,4 +1,8 @@
-"""What averaging over hyperparameters, and looking ahead, cost on Hartmann-6 with 30 gradients."""
+"""What averaging over hyperparameters, and looking ahead, cost on Hartmann-6 with 30 gradients.
+
+d-KG's time is nearly all arithmetic, so batching the members saves little. Noisy qEI's members
+share one pruned baseline, so a single member with much noise makes all of them dearer.
+"""
 
 from collections.abc import Iterator
 from functools import partial

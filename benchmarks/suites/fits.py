@@ -1,4 +1,8 @@
-"""`least_squares` against SciPy's: on CUTEst's residuals, on NIST's regressions, and at scale."""
+"""`least_squares` against SciPy's: on CUTEst's residuals, on NIST's regressions, and at scale.
+
+Of NIST's 27 regressions it has 20. CUTEst has the others in no such form, or with other values. The
+residuals of Lanczos1 are only rounding, so no method gets its standard errors.
+"""
 
 import json
 from collections.abc import Callable, Iterator

@@ -1,4 +1,9 @@
-"""Table 1 of Osborne, Garnett and Roberts (2009): mean gaps, from the centres of shifted boxes."""
+"""Table 1 of Osborne, Garnett and Roberts (2009): mean gaps, from the centres of shifted boxes.
+
+A box is shifted by any amount that keeps every minimum inside. Away from their wells, Hartmann-6
+and Shekel's functions vary less than the noise. So a noisy run on them either finds a deep well or
+gains almost nothing, and they are also run on the usual boxes, whose centres are on a well's slope.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress

@@ -1,6 +1,9 @@
 """Choosing a batch, mostly on Hartmann-6, against BoTorch's qLogEI and qLogNEI.
 
 `suggest` races their sequential search, and our criteria race them under plain `optimize_acqf`.
+
+With much noise, most of our time in that call goes to the exact values at the raw samples, which a
+sequential search asks for once for each point.
 """
 
 from collections.abc import Callable, Iterator

@@ -1,4 +1,8 @@
-"""Any other GPyTorch kernel, by its own `forward` and autograd."""
+"""Any other GPyTorch kernel, by its own `forward` and autograd.
+
+Where two points coincide, the derivatives in float64 are good to about 1e-9, or to 1e-5 for a
+kernel as rough as a Matérn 3/2.
+"""
 
 from collections.abc import Callable, Sequence
 from copy import deepcopy

@@ -1,4 +1,8 @@
-"""What differs between devices: the cost of reading a value, and the random state."""
+"""What differs between devices: the cost of reading a value, and the random state.
+
+`torch.compile` is not used. On a CPU it saves about 1% of a likelihood's time, and it compiles for
+8 s or more whenever the number of points changes.
+"""
 
 import random
 from collections.abc import Iterator

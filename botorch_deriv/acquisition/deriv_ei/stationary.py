@@ -1,4 +1,9 @@
-"""The posterior of the value and curvatures at a point, given that the gradient is zero there."""
+"""The posterior of the value and curvatures at a point, given that the gradient is zero there.
+
+The gradient's density enters without its determinant, which cancels against the volume of the
+gradients that count as zero. The curvatures are taken to be independent given f, and the Hessian's
+other entries are ignored.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple

@@ -1,4 +1,8 @@
-"""The best posterior mean among the points whose value is known well enough."""
+"""The best posterior mean among the points whose value is known well enough.
+
+ε bounds the standard deviation of f, as in equation 11 of Osborne, Garnett and Roberts (2009).
+Their equation 14 includes the noise, which would leave no point once the noise exceeds ε.
+"""
 
 from collections.abc import Callable
 from functools import partial

@@ -1,4 +1,8 @@
-"""BoTorch's transforms that are not affine, as maps of each entry with a slope."""
+"""BoTorch's transforms that are not affine, as maps of each entry with a slope.
+
+A curved `Warp` is flat or vertical at its bounds. So gradients that were observed on a bound hold
+it nearly straight at that end.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass

@@ -1,4 +1,9 @@
-"""Osborne, Garnett and Roberts's rule for close evaluations: keep the slope between them."""
+"""Osborne, Garnett and Roberts's rule for close evaluations: keep the slope between them.
+
+They measure closeness in each member's lengthscale. Here it is one fixed distance, since an
+ensemble's members must share their data for their likelihoods to be comparable. The correlation of
+a slope's noise with the kept value's is ignored, so the rule is for exact data.
+"""
 
 from dataclasses import replace
 

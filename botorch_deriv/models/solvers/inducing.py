@@ -7,6 +7,9 @@ takes O(N m²) time, and O(N + m²) memory.
 
 The unexplained variance is averaged over nearby points. Row by row, as in FITC (Snelson and
 Ghahramani, 2006), it is zero at the inducing points, whose exact data would silence all the rest.
+
+Conjugate gradients would converge slowly and give no variances. Nearest neighbours would predict
+well, but with a mean that jumps and no joint posterior.
 """
 
 from collections.abc import Callable

@@ -7,6 +7,9 @@ least of its margins G_l over them, which varies much from draw to draw, so it i
 
 What is left is a probability, and minimax tilting makes the weights of its draws nearly equal. A
 small rule is then enough for most terms, and their spread shows which need the full one.
+
+Marmin et al. (2016) take one integral for each pair of a candidate and a rival, where this takes
+one for each candidate. A difference of two expected maxima would lose its digits to cancellation.
 """
 
 import math
