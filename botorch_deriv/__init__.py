@@ -92,6 +92,7 @@ _EXTRAS = {
     "plot_convergence": ("plotting.convergence", "plot"),
     "plot_fit": ("plotting.fit", "plot"),
     "plot_posterior": ("plotting.surfaces", "plot"),
+    "plot_run": ("plotting.run", "plot"),
 }
 
 

@@ -40,15 +40,10 @@ def plot_convergence(results: Any, *, optimum: Any = None, ax: Axes | None = Non
     is_named = isinstance(results, Mapping) and "nfev" not in results
     named = results if is_named else {None: results}
     groups = {name: _runs(each) for name, each in named.items()}
-    floor = as_array("optimum", 0 if optimum is None else optimum)
-    if floor.size != 1 or not np.isfinite(floor).all():
-        raise ValueError(
-            f"optimum must be one finite number, but is {optimum!r:.80}. Pass the function's "
-            "lowest value, or None."
-        )
+    floor = checked_optimum(optimum)
     ax = ax or plt.subplots(layout="constrained")[1]
     bests = {
-        name: np.fmin.accumulate(np.where(runs.is_feasible, runs.y, np.nan), -1) - floor.item()
+        name: np.fmin.accumulate(np.where(runs.is_feasible, runs.y, np.nan), -1) - floor
         for name, runs in groups.items()
     }
     least = -np.inf if optimum is None else _least_regret([*bests.values()])
@@ -59,7 +54,7 @@ def plot_convergence(results: Any, *, optimum: Any = None, ax: Axes | None = Non
         if len(best) > 1:
             ax.fill_between(counts, low, high, step="post", color=line.get_color(), alpha=0.2, lw=0)
         else:
-            heights = np.maximum(runs.y[0] - floor.item(), least)
+            heights = np.maximum(runs.y[0] - floor, least)
             _mark(ax, heights, runs.is_feasible[0], line.get_color())
     ax.set(xlabel="Evaluations", ylabel="Lowest value" if optimum is None else "Regret")
     if optimum is not None:
@@ -68,6 +63,17 @@ def plot_convergence(results: Any, *, optimum: Any = None, ax: Axes | None = Non
     if ax.get_legend_handles_labels()[1]:
         ax.legend()
     return ax
+
+
+def checked_optimum(optimum: Any) -> float:
+    """What to subtract from the values, which is 0 if there is no optimum."""
+    floor = as_array("optimum", 0 if optimum is None else optimum)
+    if floor.size != 1 or not np.isfinite(floor).all():
+        raise ValueError(
+            f"optimum must be one finite number, but is {optimum!r:.80}. Pass the function's "
+            "lowest value, or None."
+        )
+    return floor.item()
 
 
 class _Runs(NamedTuple):

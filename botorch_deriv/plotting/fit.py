@@ -45,14 +45,13 @@ def plot_fit(
     """
     if not hasattr(result, "cov"):
         raise TypeError("result has no cov. Pass what least_squares returned.")
-    if not (isinstance(confidence, Real) and 0 < confidence < 1):
-        raise ValueError(f"confidence is {confidence!r:.80}. Pass a probability, such as 0.95.")
+    width = band_width(confidence)
     residuals, jacobian = result.fun[rows], result.jac[rows]
     t, data = (_along(name, each, len(residuals)) for name, each in (("t", t), ("data", data)))
     is_free, order = np.isfinite(result.cov.diagonal()), t.argsort(kind="stable")
     slopes, curve = jacobian[order][:, is_free], (data + residuals)[order]
     variances = (slopes @ result.cov[is_free][:, is_free] * slopes).sum(-1)
-    half = ndtri((1 + confidence) / 2) * np.sqrt(variances.clip(0))
+    half = width * np.sqrt(variances.clip(0))
     ax = ax or plt.subplots(layout="constrained")[1]
     (line,) = ax.plot(t[order], curve, label=label)
     ax.fill_between(t[order], curve - half, curve + half, color=line.get_color(), alpha=0.25, lw=0)
@@ -60,6 +59,13 @@ def plot_fit(
     if label is not None:
         ax.legend()
     return ax
+
+
+def band_width(confidence: Any) -> float:
+    """How many standard deviations either side of its mean hold this share of a normal."""
+    if not (isinstance(confidence, Real) and 0 < float(confidence) < 1):
+        raise ValueError(f"confidence is {confidence!r:.80}. Pass a probability, such as 0.95.")
+    return float(ndtri((1 + float(confidence)) / 2))
 
 
 def _along(name: str, given: Any, count: int) -> Array:

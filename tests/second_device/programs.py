@@ -51,6 +51,7 @@ from botorch_deriv import (
     plot_convergence,
     plot_fit,
     plot_posterior,
+    plot_run,
     probability_on_boundary,
     qAnalyticEI,
     qAnalyticEQI,
@@ -481,6 +482,14 @@ def whole_fit(device):
     settings = {"budget": 6, "batch_size": 2, "seed": 0, "progress": False, "device": device}
     result = least_squares(fun, SQUARE, **settings)
     return result.y, plot_fit(result, t, t, ax=Figure().subplots()).lines[0].get_xydata()
+
+
+@program()
+def what_was_learned(device):
+    optimizer, X = Optimizer(SQUARE, device=device), np.random.default_rng(0).random((5, 2))
+    optimizer.tell(X, (X**2) @ [1, 3], X * [2, 6])
+    lines = plot_run(optimizer, figure=Figure()).axes[0].lines
+    return *optimizer.predict(1 - X), optimizer.importances(), lines[0].get_xydata()
 
 
 @program()

@@ -17,6 +17,7 @@ from botorch_deriv.tuning.problem.regions.region import Region
 from botorch_deriv.tuning.problem.space import Space
 from botorch_deriv.tuning.problem.squares import SumOfSquares
 from botorch_deriv.tuning.proposers.descents.convergence import Tolerances
+from botorch_deriv.tuning.run.findings import queries
 from botorch_deriv.tuning.run.planner import Options, Planner
 from botorch_deriv.tuning.run.told import told_outputs, told_residuals, told_values
 
@@ -202,6 +203,32 @@ class Optimizer:
         succeeds, `x` and `fun` are NaN, and `success` is False.
         """
         return self._planner.result()
+
+    def predict(self, points: Any) -> tuple[Any, Any]:
+        """The objective's mean and standard deviation at some points. In a fit it is the cost's.
+
+        They come from a GP that is fitted for this purpose, once for each new result, so the run
+        is not affected. It needs values at two points, and holds at most 2,000 values and partials.
+        It leaves out failures, penalties and spikes. Without noise an evaluated point gives its own
+        value. With noise the deviation is that of the mean, and not of a new evaluation.
+
+        Args:
+            points: A point, or a list of up to a million. They may lie outside the bounds.
+
+        Returns:
+            Two numbers for a point, or two vectors for a list, in the objective's units.
+        """
+        return queries.predictions(self._planner.schedule, points)
+
+    def importances(self) -> Any:
+        """A share for each parameter, summing to 1, as a dict if they have names, or as an array.
+
+        They are in proportion to the total Sobol indices of the median of `predict`'s model, so
+        each counts a parameter's interactions too. Parameters vary evenly on their own scales, and
+        over their choices, whatever the constraints. In a local run, a real one varies over the
+        range that was explored.
+        """
+        return queries.importances(self._planner.schedule)
 
     def close(self) -> None:
         """Release the journal, so that another run may open it."""

@@ -10,6 +10,7 @@ from botorch_deriv.tuning.proposers.descents.convergence import Ending
 from botorch_deriv.tuning.proposers.descents.descent import Descent
 from botorch_deriv.tuning.proposers.descents.tracking import Descents
 from botorch_deriv.tuning.run.descended_answer import Answer
+from botorch_deriv.tuning.run.findings.notes import attach, notes_of
 from botorch_deriv.tuning.run.fit_result import Fit
 from botorch_deriv.tuning.run.optimality import optimality
 from botorch_deriv.tuning.schedule.claims import Schedule
@@ -35,6 +36,7 @@ def result_of(schedule: Schedule, answer: Answer | None = None) -> OptimizeResul
     result.update(fields, message=f"{summary} {words}".strip())
     if history.table.goal.has_residuals:
         Fit(x, descent or _descent_near(x, descents), history).add_to(result)
+    attach(result, notes_of(history, schedule.is_local, x))
     return result
 
 
