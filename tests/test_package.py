@@ -41,8 +41,8 @@ RELEASED = {
     "Optimizer": "bounds * acquisition hyperparameters noisy journal seed device constraints",
     "Categorical": "choices * when",
     "scipy_method": "fun x0 args * jac hess hessp bounds constraints callback budget",
-    "Real": "low high log * when",
-    "Integer": "low high log * when",
+    "Real": "low high log * step periodic when",
+    "Integer": "low high log * step when",
     "TensorMaternKernel": "nu ard_num_dims *",
     "derivative_posterior": "model X *",
     "gen_candidates_batched": "initial_conditions acquisition_function lower_bounds upper_bounds "

@@ -7,6 +7,7 @@ its reader with `register`, and import the file here.
 """
 
 from botorch_deriv.kernels import (  # noqa: F401 (each registers its kernels)
+    circular,
     composite,
     main_effects,
     matern,

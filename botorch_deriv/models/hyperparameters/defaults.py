@@ -1,12 +1,14 @@
 """Default hyperparameters and priors, for inputs in the unit cube and standardised outcomes."""
 
 import math
+from functools import partial
 
 import torch
 from gpytorch.kernels import Kernel, RBFKernel, ScaleKernel
 from gpytorch.likelihoods import GaussianLikelihood
 from gpytorch.priors import NormalPrior
 
+from botorch_deriv.kernels.circular import _CircularKernel
 from botorch_deriv.kernels.main_effects import _MainEffectsKernel
 from botorch_deriv.models.hyperparameters.lengthscale_prior import LengthscalePrior
 from botorch_deriv.models.hyperparameters.positive import Positive
@@ -28,16 +30,21 @@ def lengthscales(d: int, family: type[Kernel], pooling: float | None) -> Positiv
 
 
 def default_kernel(
-    d: int, batch_shape: torch.Size, family: type[Kernel] = RBFKernel, pooling: float | None = None
+    d: int,
+    batch_shape: torch.Size,
+    family: type[Kernel] = RBFKernel,
+    pooling: float | None = None,
+    circles: tuple[int, ...] = (),
 ) -> ScaleKernel:
     """A scaled ARD kernel.
 
     Args:
         pooling: The standard deviation of the log lengthscales about their common level. Without
             it they have a `LengthscalePrior`, which lets an input be idle at little cost.
+        circles: The inputs that have the period 1, for the RBF or the Matérn family.
     """
     lengths, scales = lengthscales(d, family, pooling), OUTPUTSCALE
-    base = family(
+    base = (partial(_CircularKernel, family, circles) if circles else family)(
         ard_num_dims=d, batch_shape=batch_shape, lengthscale_constraint=lengths.constraint()
     )
     kernel = ScaleKernel(base, batch_shape=batch_shape, outputscale_constraint=scales.constraint())

@@ -14,10 +14,12 @@ from gpytorch.kernels import Kernel, LinearKernel, MaternKernel, RBFKernel
 from torch import Tensor
 
 from botorch_deriv.kernels import CovarianceFunction
+from botorch_deriv.kernels.circular import Circular
 from botorch_deriv.kernels.composite import added
 from botorch_deriv.kernels.main_effects import MainEffects
 from botorch_deriv.kernels.matern import Matern
 from botorch_deriv.kernels.polynomial import Polynomial
+from botorch_deriv.kernels.radial import Radial
 from botorch_deriv.kernels.rbf import SquaredExponential
 from botorch_deriv.models.core import GaussianProcess
 from botorch_deriv.models.data.noise import Noise
@@ -51,6 +53,8 @@ class Evidence:
         pooling: The standard deviation of the log lengthscales about their common level.
         value_noise: The prior of the values' noise variance, or None if they have no noise.
         gradient_level: That of the level of the partials' noise variances.
+        circles: The inputs that have the period 1. A plane is level along them, and there can be no
+            main effects.
 
     Attributes:
         parts: The prior and the size of each part of the vector. A subclass may append others.
@@ -63,11 +67,15 @@ class Evidence:
         pooling: float,
         value_noise: Positive | None = defaults.VALUE_NOISE,
         gradient_level: Positive = defaults.GRADIENT_LEVEL,
+        circles: tuple[int, ...] = (),
     ) -> None:
         self.rows, self.terms, like = rows, terms, rows.functionals.groups[0].X
         self.num_rows, self.num_inputs = rows.targets.shape[-1], like.shape[-1]
         self._is_value, self._zero = rows.places[1].cpu().numpy() == 0, like.new_zeros(1)
         self._ones = like.new_ones(self.num_inputs, 1, 1)
+        self.circles, self._tilts = circles, self._ones.clone() if circles else self._ones
+        for axis in circles:
+            self._tilts[axis] = 0
         self._targets, self._known_noise = on_host(rows.targets), on_host(rows.known_noise)
         is_learned, self._may_be_radial = np.isnan(self._known_noise), True
         self.has_known_noise = not is_learned.all()
@@ -188,10 +196,13 @@ class Evidence:
     ) -> CovarianceFunction:
         amplitude = scale.view(*scale.shape, 1, 1)
         if lengths is None:
-            return Polynomial(self._ones, self._ones[:1], 1, amplitude)
+            return Polynomial(self._tilts, self._ones[:1], 1, amplitude)
         rate = lengths.reciprocal().view(*lengths.shape, 1, 1)
+        kernel: Radial
         if term is RBFKernel:
-            return SquaredExponential(rate, amplitude)
-        if term is MaternKernel:
-            return Matern(math.sqrt(5) * rate, amplitude, nu=2.5)
-        return MainEffects(Matern(math.sqrt(5) * rate, amplitude / self.num_inputs, nu=2.5))
+            kernel = SquaredExponential(rate, amplitude)
+        elif term is MaternKernel:
+            kernel = Matern(math.sqrt(5) * rate, amplitude, nu=2.5)
+        else:
+            return MainEffects(Matern(math.sqrt(5) * rate, amplitude / self.num_inputs, nu=2.5))
+        return Circular.of(kernel, self.circles) if self.circles else kernel

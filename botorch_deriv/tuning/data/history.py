@@ -123,7 +123,7 @@ class History:
         """Which pending point this is, if any. Reals may be rounded, but integers must match."""
         if not (len(self.pending) and self.space.has_place(x[None])[0]):
             return None
-        gaps = np.abs(self.space.to_cube(self.pending) - self.space.to_cube(x[None]))
+        gaps = np.abs(self.space.circles.moves(*map(self.space.to_cube, (self.pending, x[None]))))
         distance = np.where(self.space.integer_axes & (gaps > 0), np.inf, gaps).max(-1)
         return int(distance.argmin()) if distance.min() <= SHARED.near else None
 

@@ -54,7 +54,7 @@ def above_gaps(table: Table) -> list[Mask]:
     beyond what the lower ones could reach across the box, given their range and their curvature.
     """
     order = table.y.argsort()
-    excess, U = table.y[order] - table.y.min(), table.U[order]
+    excess, U = table.y[order] - table.y.min(), table.about(order[0])[order]
     extent = (np.maximum.accumulate(U) - np.minimum.accumulate(U)).max(-1)
     with np.errstate(all="ignore"):
         widths = np.where(excess[:-1] > 0, excess[1:] / excess[:-1] * extent[:-1] ** 2, 0)

@@ -1,7 +1,7 @@
 """A run's evaluations as one table of outputs."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from botorch_deriv.tuning.arrays import Array, Indices, Mask
 from botorch_deriv.tuning.data.record import Record
 from botorch_deriv.tuning.data.residuals import Residuals
+from botorch_deriv.tuning.problem.circles import Circles
 from botorch_deriv.tuning.problem.goal import Goal
 from botorch_deriv.tuning.problem.regions.region import Region
 from botorch_deriv.tuning.problem.squares import SumOfSquares
@@ -39,6 +40,7 @@ class Table:
         residuals: Each point's `Residuals`, if the goal is a fit's and it has them, or else None.
         is_noisy: Whether a model should take the outputs to be noisy.
         is_directional: Whether a model sees only the merit's derivatives along `directions`.
+        circles: The axes of U that are periodic.
     """
 
     goal: Goal
@@ -55,6 +57,7 @@ class Table:
     residuals: NDArray[np.object_]
     is_noisy: bool = False
     is_directional: bool = False
+    circles: Circles = field(default_factory=Circles)
 
     @staticmethod
     def of(records: Sequence[Record], region: Region, goal: Goal) -> "Table":
@@ -78,7 +81,7 @@ class Table:
             U, dY, dY_std = space.to_cube(X), *(space.jacobians_to_cube(X, J) for J in (dY, dY_std))
         violations, is_allowed = region.judged(X)
         rest = directions, costs, violations, is_allowed, residuals
-        return Table(goal, X, U, Y, dY, Y_std, dY_std, *rest)
+        return Table(goal, X, U, Y, dY, Y_std, dY_std, *rest, circles=space.circles)
 
     def __len__(self) -> int:
         return len(self.U)
@@ -143,6 +146,10 @@ class Table:
         """How far the best merit is from the typical one. Under constraints it may be above."""
         return abs(self.typical - float(self.y[self.ranking[0]]))
 
+    def about(self, row: int) -> Array:
+        """U, with each point within half a turn of this one."""
+        return self.circles.unrolled(self.U, self.U[row])
+
     def only(self, rows: Mask) -> "Table":
         return replace(self, **{name: getattr(self, name)[rows] for name in _BY_ROW})
 
@@ -173,4 +180,4 @@ class Table:
     def _contents(self) -> tuple[object, ...]:
         arrays = *(getattr(self, name) for name in _BY_ROW if name != "residuals"), self.margins
         flags = self.goal.sides.is_equality.tobytes(), self.is_noisy, self.is_directional
-        return *flags, *(each.tobytes() for each in arrays)
+        return *flags, self.circles, *(each.tobytes() for each in arrays)

@@ -1,6 +1,6 @@
 """Which parameters exist at a point, given the values of their parents."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
@@ -57,6 +57,34 @@ class Conditions:
                 found.add(child)
         return found
 
+    def branches(self, X: Array) -> Mask:
+        """Which branches each of n points is in, as `n x b`.
+
+        There is one for each conditional parameter, and one for each kind of value of a parent.
+        Two values are of a kind if the same conditions list them.
+        """
+        is_active = self.active(X)
+        columns = [is_active[:, self.is_child]]
+        for parent in np.flatnonzero(self.is_parent).tolist():
+            lists = [needs[parent] for needs in self.needs.values() if parent in needs]
+            values = np.append(np.concatenate(lists), np.nan)  # The last is any that none lists.
+            kinds = np.unique(np.transpose([np.isin(values, each) for each in lists]), axis=0)
+            own = np.transpose([np.isin(X[:, parent], each) for each in lists])
+            columns.append((own[:, None] == kinds).all(-1) & is_active[:, parent, None])
+        return np.hstack(columns)
+
+    def meeting(self, X: Array) -> Iterator[Array]:
+        """For each conditional parameter, the points with its ancestors set to make it active."""
+        for child in self.needs:
+            wanted, moved = dict(self.needs[child]), X.copy()
+            for each in reversed(self.needs):
+                for parent, values in self.needs[each].items() if each in wanted else ():
+                    wanted[parent] = np.intersect1d(wanted.get(parent, values), values)
+            if all(map(len, wanted.values())):
+                for parent, values in wanted.items():
+                    moved[:, parent] = np.resize(values, len(X))
+                yield moved
+
 
 def _needs(
     child: int, parameters: Sequence[Parameter], names: Sequence[str] | None
@@ -91,4 +119,4 @@ def _number(parent: Categorical | Integer, value: Any) -> float | None:
         number = Numbering(parent.choices).number("when", value, is_exact=False)
         return number if number < len(parent.choices) else None
     is_within = type(value) in (int, float) and parent.low <= value <= parent.high
-    return value if is_within and value % 1 == 0 else None
+    return value if is_within and (value - int(parent.low)) % int(parent.step) == 0 else None

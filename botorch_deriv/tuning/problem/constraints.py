@@ -122,6 +122,11 @@ def _linear(name: str, constraint: LinearConstraint, space: Space, limits: Limit
             "that column 0, or use NonlinearConstraint(..., keep_feasible=True), which gets the "
             "point as fun does."
         )
+    for index in np.flatnonzero(A.any(0) & space.is_periodic)[:1]:
+        raise ValueError(
+            f"{name}.A has a coefficient for {space.labels[index]!r}, which is periodic, so the "
+            "sum would jump where its ends meet. Make that column 0, or drop periodic."
+        )
     return Linear(limits, A)
 
 

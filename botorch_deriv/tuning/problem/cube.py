@@ -8,8 +8,10 @@ import torch
 from botorch_deriv.numerics.checks import check_finite
 from botorch_deriv.numerics.draws import sobol
 from botorch_deriv.tuning.arrays import Array, Mask
+from botorch_deriv.tuning.problem.circles import Circles
 from botorch_deriv.tuning.problem.conditions import Conditions
-from botorch_deriv.tuning.problem.parameters import Categorical, Parameter, Real
+from botorch_deriv.tuning.problem.grid import Grid
+from botorch_deriv.tuning.problem.parameters import Categorical, Parameter
 from botorch_deriv.tuning.settings import DESCENT
 
 _OFF, _ON = 0.25, 0.75  # Where `Integer(0, 1)` has its values.
@@ -23,29 +25,29 @@ class CubeMap:
     A parameter whose ends are equal is fixed, and has no axis in the cube. On an integer's axis,
     each whole number has the interval that rounds to it. A categorical has an axis for each choice,
     which is high if that is chosen and otherwise low. An input with an infinite bound goes on past
-    the cube, whose side then only sets its scale.
+    the cube, whose side then only sets its scale. So does a periodic one, whose side is one turn.
+    A real with a step is treated as an integer is.
 
     A parameter that is inactive at a point rests at one value there, and has no partial. So points
     that are the same to the user are the same vector.
 
     Attributes:
         low: Each parameter's lowest value, with its highest in `high`.
-        is_whole: Which parameters are integers or categoricals.
+        is_whole: Which parameters go in whole steps: integers, stepped reals and categoricals.
         owners: The parameter to which each of the cube's axes belongs.
-        integer_axes: Which axes belong to an `Integer` or a `Categorical`.
+        integer_axes: Which axes belong to those.
         cube_bounds: The `2 x d` bounds on the axes: 0 and 1, unless an input has an open side.
+            A circle's are half a turn further out, so that no point is on a face.
         resting: Where each parameter rests: in the middle of its range, or at its first choice.
         max_step: How far each parameter may be from its value at an earlier point.
     """
 
     def __init__(self, parameters: Sequence[Parameter], names: Sequence[str] | None) -> None:
         self.parameters, self.conditions = list(parameters), Conditions(parameters, names)
-        ranges = [
-            (0, len(p.choices) - 1, False) if isinstance(p, Categorical) else (p.low, p.high, p.log)
-            for p in parameters
-        ]
-        self.low, self.high, is_log = np.array(ranges, np.float64).T
-        self.is_whole = np.array([not isinstance(p, Real) for p in parameters])
+        self.grid = grid = Grid(parameters)
+        self.low, self.high = grid.low, grid.high
+        self.is_whole, self.is_periodic = grid.steps > 0, grid.periods > 0
+        is_log = np.array([getattr(p, "log", False) for p in parameters])
         self.is_categorical = np.array([isinstance(p, Categorical) for p in parameters])
         self._free = self.low < self.high
         if not self._free.any():
@@ -59,6 +61,7 @@ class CubeMap:
         self.owners = np.flatnonzero(self._free)[self._column]
         self.integer_axes = self.is_whole[self.owners]
         self._is_one_hot = self.is_categorical[self.owners]
+        self.circles = Circles(tuple(np.flatnonzero(self.is_periodic[self.owners]).tolist()))
         self.num_inputs, self.num_axes = len(parameters), len(self.owners)
         self.is_bounded = bool(np.isfinite([self.low, self.high]).all())
         self.place(origin := np.zeros(self.num_inputs).clip(self.low, self.high), np.inf)
@@ -73,7 +76,10 @@ class CubeMap:
         with one `max_step` have one scale, wherever their origin is.
         """
         self.max_step = np.where(self.is_categorical, np.inf, max_step)
-        ends = np.stack([self.low - self.is_whole / 2, self.high + self.is_whole / 2])
+        ends = np.stack([self.low - self.grid.steps / 2, self.high + self.grid.steps / 2])
+        # A long step could take a logarithm's first interval below 0.
+        logs = np.flatnonzero(self._free)[self._is_log]
+        ends[0, logs] = np.maximum(ends[0], self.low / 2)[logs]
         low, high, middle, reach = self._on_scale(np.vstack([ends, start, start + self.max_step]))
         size = np.where(self._is_log, 1, np.maximum(1, np.abs(middle)))
         step = np.where(self._is_log, reach - middle, self.max_step[self._free])
@@ -83,6 +89,7 @@ class CubeMap:
         self._origin = np.where(is_open.any(0), (middle - width / 2).clip(low, high - width), low)
         self._ends = (np.array([low, high]) - self._origin) / self._width
         self.cube_bounds = self._ends[:, self._column]
+        self.cube_bounds[:, self.circles.axes] += [[-0.5], [0.5]]
 
     def to_cube(self, X: Array) -> Array:
         U, hot = self._fractions(X)[:, self._column], self._is_one_hot
@@ -123,7 +130,7 @@ class CubeMap:
         return self.settled(self._at_fractions(F))
 
     def moves(self, x: Array, stride: float = 1) -> Array:
-        """The changes of x by a stride in one integer, or to any choice of one category."""
+        """The changes of x, in steps, by a stride in one integer or to any choice of a category."""
         counted = np.flatnonzero(self.is_whole & ~self.is_categorical & self._free)
         inputs = np.concatenate([counted, counted, self.owners[self._is_one_hot]])
         sizes = np.repeat([stride, -stride], len(counted))
@@ -133,7 +140,7 @@ class CubeMap:
 
     def gaps(self, X: Array, origins: Array) -> Array:
         """How far each active parameter of X is from its value at the origins."""
-        return np.abs(X - origins) * self.conditions.active(X)
+        return self.grid.gaps(X, origins) * self.conditions.active(X)
 
     def jacobians_to_cube(self, X: Array, jacobians: Array) -> Array:
         """`n x k x d` Jacobians at n points, along the cube's axes. They are NaN for a choice."""
@@ -145,16 +152,16 @@ class CubeMap:
     @np.errstate(all="ignore")
     def reach(self, x: Array) -> Array:
         """The `2 x d` bounds in the cube of the points within `max_step` of x."""
-        steps = np.where(self.is_whole, np.floor(self.max_step), self.max_step)
-        ends = (x + np.outer([-1, 1], steps * (1 - _SHORTFALL * ~self.is_whole))).clip(
-            self.low, self.high
-        )
-        is_limited = np.isfinite(self.max_step)[self.owners]
+        # A move of more than half a turn would be taken for one the other way round.
+        most = np.minimum(self.max_step, np.where(self.is_periodic, self.grid.periods / 2, np.inf))
+        ends = x + np.outer([-1, 1], self.grid.floored(most) * (1 - _SHORTFALL * ~self.is_whole))
+        ends = np.where(self.is_periodic, ends, ends.clip(self.low, self.high))
+        is_limited = np.isfinite(most)[self.owners]
         return np.where(is_limited, self._fractions(ends)[:, self._column], self.cube_bounds)
 
     def strides(self, x: Array) -> Array:
         """How far along each axis the next whole number is from x. It is 0 for a real."""
-        F = self._fractions(np.where(self.is_whole, [x, x + 1], 1.0))
+        F = self._fractions(np.where(self.is_whole, [x, x + self.grid.steps], 1.0))
         return (F[1] - F[0])[self._column]
 
     def sides(self, x: Array) -> Array:
@@ -166,7 +173,8 @@ class CubeMap:
         return np.where(self._is_log[self._column], X[:, self.owners], 1.0)
 
     def in_box(self, X: Array) -> Mask:
-        return ((self.low <= X) & (self.high >= X)).all(-1)
+        """Which points are within the bounds, and on their steps."""
+        return ((self.low <= X) & (self.high >= X) & (self.grid.nearest(X) == X)).all(-1)
 
     @np.errstate(all="ignore")
     def has_place(self, X: Array) -> Mask:
@@ -184,12 +192,14 @@ class CubeMap:
         return (self._on_scale(X) - self._origin) / self._width
 
     def _at_fractions(self, F: Array) -> Array:
+        if self.circles.axes:
+            F = np.mod(F, 1, where=self.is_periodic[self._free], out=F.copy())
         X, scaled = np.tile(self.low, (len(F), 1)), self._origin + F * self._width
         X[:, self._free] = np.exp(scaled, where=self._is_log, out=scaled)
         # An exponential would miss the ends by a rounding error.
         for end, is_at in ((self.low, self._ends[0] >= F), (self.high, self._ends[1] <= F)):
             X[:, self._free] = np.where(is_at, end[self._free], X[:, self._free])
-        return np.where(self.is_whole, X.round() + 0.0, X).clip(self.low, self.high)
+        return self.grid.nearest(X).clip(self.low, self.high)
 
     def _on_scale(self, X: Array) -> Array:
         scaled = X[:, self._free]

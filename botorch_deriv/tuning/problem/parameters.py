@@ -12,12 +12,18 @@ from botorch_deriv.tuning.problem.when import When
 
 MOST_CHOICES = 100
 _LARGEST_INTEGER = 2**50  # Beyond it, float64 cannot hold the halves between whole numbers.
+_MOST_STEPS = 2**46  # A real's count of steps from 0 is a quotient, which has rounding errors too.
+_ROUNDING = 2.0**-50
 
 
 def _options(parameter: Any) -> dict[str, Any]:
     """The keyword-only arguments that are not at their defaults."""
     pairs = ((each, getattr(parameter, each.name)) for each in fields(parameter) if each.kw_only)
     return {each.name: value for each, value in pairs if value != each.default}
+
+
+def _is_positive(step: Any) -> bool:
+    return isinstance(step, numbers.Real) and step is not True and 0 < float(step) < math.inf
 
 
 def _shown(parameter: Any) -> str:
@@ -76,6 +82,10 @@ class Real(_Range):
         high: The highest value, or `inf`. It must be at least `low`.
         log: Search evenly in the logarithm, as suits a learning rate. It needs `low` above 0.
             Values and gradients are still those of the parameter itself.
+        step: Allow only `low + k * step` for whole k, up to `high`. It needs finite ends. With
+            `log`, the values are the same, and the small ones are tried more often.
+        periodic: Make `low` and `high` one point, as for an angle. Values are wrapped to lie from
+            `low` up to, but not at, `high`. Any `step` must divide that period.
         when: The values that other parameters must have for this one to exist, such as
             `{"kernel": ["rbf", "poly"]}`. Otherwise it is absent from the point. Each key names an
             `Integer` or a `Categorical` in a dict of bounds, and all must hold.
@@ -85,7 +95,37 @@ class Real(_Range):
     """
 
     _: KW_ONLY
+    step: float | None = None
+    periodic: bool = False
     when: Mapping[str, Any] | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        size = max(abs(self.low), abs(self.high))
+        if self.periodic not in (True, False):
+            raise ValueError(f"{self}: periodic must be True or False. The period is high - low.")
+        if self.periodic and (self.log or size == math.inf or self.low == self.high):
+            raise ValueError(
+                f"{self}: periodic needs finite ends that are one period apart, and no log scale. "
+                "Give such ends and drop log, or drop periodic."
+            )
+        if self.step is None:
+            return
+        if not _is_positive(self.step):
+            raise ValueError(f"{self}: step must be a finite number above 0, or None.")
+        if size == math.inf:
+            raise ValueError(f"{self}: step needs finite ends. Give them, or drop step.")
+        if size > _MOST_STEPS * float(self.step):
+            raise ValueError(f"{self}: step is lost in the rounding of the ends. Raise or drop it.")
+        if self.periodic and (self._steps % 1 or not self._steps):
+            raise ValueError(f"{self}: step must divide the period. Use (high - low) / n.")
+
+    @property
+    def _steps(self) -> float:
+        """How many steps lead from `low` to `high`. It is whole if only rounding says otherwise."""
+        low, high, step = float(self.low), float(self.high), float(self.step or math.inf)
+        count, rounding = (high - low) / step, _ROUNDING * (abs(low) + abs(high)) / step
+        return round(count) if abs(count - round(count)) <= rounding else count
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -96,6 +136,7 @@ class Integer(_Range):
         low: The lowest value.
         high: The highest value. If it equals `low`, the parameter is fixed.
         log: Search evenly in the logarithm, as suits a layer's width. It needs `low` above 0.
+        step: Allow only `low + k * step` for whole k, up to `high`.
         when: The values that other parameters must have for this one to exist, as for `Real`.
 
     Example:
@@ -105,12 +146,19 @@ class Integer(_Range):
     low: int
     high: int
     _: KW_ONLY
+    step: int = 1
     when: Mapping[str, Any] | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if any(abs(end) > _LARGEST_INTEGER or end % 1 for end in (self.low, self.high)):
             raise ValueError(f"{self}: low and high must be whole, and at most 2**50. Or use Real.")
+        if not _is_positive(self.step) or self.step % 1 or self.step > _LARGEST_INTEGER:
+            raise ValueError(f"{self}: step must be whole, from 1 to 2**50. Or use Real.")
+
+    @property
+    def _steps(self) -> int:
+        return (int(self.high) - int(self.low)) // int(self.step)
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)

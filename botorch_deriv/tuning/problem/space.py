@@ -13,7 +13,7 @@ from botorch_deriv.tuning.arrays import Array, Mask, as_array
 from botorch_deriv.tuning.problem.bounds import broadcast_bounds, parameters_of
 from botorch_deriv.tuning.problem.choices import Numbering
 from botorch_deriv.tuning.problem.cube import CubeMap
-from botorch_deriv.tuning.problem.parameters import Categorical
+from botorch_deriv.tuning.problem.parameters import Categorical, Real
 
 _ROUNDING = float(np.finfo(np.float32).eps)
 
@@ -39,6 +39,7 @@ class Space(CubeMap):
             for i, p in enumerate(self.parameters)
             if isinstance(p, Categorical)
         }
+        self._is_integer = np.array([not isinstance(p, Real) for p in self.parameters])
         self.starts = self.points("x0", [] if x0 is None else x0)
         origin = np.zeros(self.num_inputs).clip(self.low, self.high)
         self.place(self.starts[0] if len(self.starts) else origin, self._steps(max_step))
@@ -47,7 +48,7 @@ class Space(CubeMap):
         """Check one point or a list of them, as dicts or as numbers, and return `n x d`.
 
         Args:
-            anywhere: Whether they may lie outside the box.
+            anywhere: Whether they may lie outside the box, or between its steps.
             exact: Whether a choice must have its own type, so that 2.0 will not do for 2.
         """
         value = self._completed(name, value, exact) if self.conditions else value
@@ -63,12 +64,26 @@ class Space(CubeMap):
         # A point on a face may have left the box by being rounded to single precision.
         slack = _ROUNDING * np.nan_to_num(np.abs([self.low, self.high]), posinf=0).max(0)
         slack = np.where(self._free, np.minimum(slack, 1e-3 * (self.high - self.low)), slack)
+        slack = np.where(
+            self.is_whole & ~self._is_integer, np.minimum(slack, 1e-3 * self.grid.steps), slack
+        )
         outside = (self.low - slack > X) | (self.high + slack < X)
         self._refuse(~np.isfinite(X), name, X, "Only values and gradients may be missing.")
         if not anywhere:
-            self._refuse(outside, name, X, "That is outside bounds. Move it, or widen them.")
-        self._refuse(self.is_whole & (X % 1 != 0), name, X, "An Integer must be whole.")
-        return self.settled(np.where(outside, X, X.clip(self.low, self.high)).reshape(-1, d))
+            self._refuse(
+                outside & ~self.is_periodic,
+                name,
+                X,
+                "That is outside bounds. Move it, or widen them.",
+            )
+        self._refuse(self._is_integer & (X % 1 != 0), name, X, "An Integer must be whole.")
+        X = self.grid.wrapped(np.where(outside, X, X.clip(self.low, self.high)).reshape(-1, d))
+        nearest, periods = self.grid.nearest(X), self.grid.periods
+        gaps = np.abs(X - nearest)  # Likewise, it may have left its step.
+        is_between = np.minimum(gaps, np.abs(periods - gaps)) > slack * ~self._is_integer
+        if not anywhere:
+            self._refuse(is_between, name, X, "That is between its steps. Give low + k * step.")
+        return self.settled(np.where(is_between | ~self.is_whole | self._is_integer, X, nearest))
 
     def gradients(self, name: str, value: Any, count: int, rows: str = "points") -> Array:
         """`count x d`, with NaN for each partial that is not given."""
@@ -104,7 +119,7 @@ class Space(CubeMap):
 
     def plain(self, x: Array) -> list[Any]:
         """A point as Python floats, with an int for each `Integer` and each choice as itself."""
-        is_whole = self.is_whole & np.isfinite(x)
+        is_whole = self._is_integer & np.isfinite(x)
         items: list[Any] = [int(v) if w else float(v) for v, w in zip(x, is_whole, strict=True)]
         for index, numbering in self._numberings.items():
             if is_whole[index]:

@@ -43,7 +43,11 @@ def descended_answer(descents: Descents) -> Answer | None:
     noise = SHARED.surprising_stds * model.unit * model.lagrangian.noise[0]
     peers = np.vstack([centre.u, table.U[model.rows[table.y[model.rows] <= centre.value + noise]]])
     x, plan = table.X[centre.number], descent.outlook.plan(optimism=-1.0)
-    if plan.gain > 0 and not model.modelled and _is_amid(plan.u, peers):
+    if (
+        plan.gain > 0
+        and not model.modelled
+        and _is_amid(plan.u, table.circles.unrolled(peers, centre.u))
+    ):
         x = terrain.region.project(plan.u[None])[0]
     u = terrain.space.to_cube(x[None])[0]
     fun = model.predicted(replace(centre, u=u)).value
@@ -68,7 +72,7 @@ def is_surely_lower(local: Answer, u: Array, level: float) -> bool:
         return True
     lower_bound = model.predicted(replace(descent.centre, u=u)).value
     lower_bound -= SHARED.bound_stds * model.doubt(u)
-    return _is_amid(u, table.U[model.rows]) and lower_bound > local.fun
+    return _is_amid(0 * u, table.circles.moves(table.U[model.rows], u)) and lower_bound > local.fun
 
 
 def _is_young(descent: Descent) -> bool:

@@ -84,7 +84,7 @@ class Fit:
         model, axes = descent.outlook.model, descent.terrain.axes
         if len(model.rows) <= descent.terrain.unseen(descent.centre).sum():
             return plane
-        move = (space.to_cube(self.x[None])[0] - model.centre.u)[axes]
+        move = space.circles.moves(space.to_cube(self.x[None])[0], model.centre.u)[axes]
         means, slopes = cast(SquaresGP, model.lagrangian).residuals(move)
         guess, sides = np.full_like(plane.jacobian, np.nan), space.sides(self.x)[axes]
         guess[:, space.owners[axes]] = self._goal.unweighted(slopes.T).T / sides

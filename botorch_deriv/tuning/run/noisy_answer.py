@@ -52,6 +52,7 @@ def _modelled_answer(history: History, surrogate: Surrogate) -> tuple[Array, flo
     X = X[int(surrogate.upper_bounds(surrogate.tensor(space.to_cube(X))).argmin()), None]
     if not history.table.goal.limits:
         ends = space.to_cube(np.vstack([X, predicted_best(history, surrogate)]))
+        ends = space.circles.unrolled(ends, ends[0])
         X = history.region.project(np.linspace(ends[0], ends[-1], SEARCH.line_points))
     mean, std, noise = moments_at(model, U := surrogate.tensor(space.to_cube(X)))
     # The lowest value is 0 on the model's scale. The median caps noise that outliers inflated.
@@ -85,7 +86,7 @@ def _safe_points(history: History, surrogate: Surrogate) -> Array:
         return safe.X
     origins = surrogate.best_points(SEARCH.best_points)[:, None]
     shares = np.linspace(0, 1, SEARCH.line_points).reshape(-1, 1, 1, 1) ** 2
-    between = origins + shares * (safe.U[-SEARCH.line_points :] - origins)
+    between = origins + shares * space.circles.moves(safe.U[-SEARCH.line_points :], origins)
     U = surrogate.tensor(space.to_cube(X := space.from_cube(between.reshape(-1, space.num_axes))))
     is_safe = (surrogate.log_feasibility(U) >= least) & (surrogate.risk(U) <= SHARED.small_risk)
     return np.vstack([safe.X, X[is_safe & history.region.contains(X)]])

@@ -64,12 +64,12 @@ def _ending(descent: Descent | None, schedule: Schedule) -> Ending:
 
 @np.errstate(all="ignore")
 def _active_mask(x: Array, space: Space) -> Array:
-    """−1 on a lower bound and 1 on an upper. It is 0 for a category, and if fixed or inactive."""
+    """−1 on a lower bound and 1 on an upper. It is 0 for an input that has no such face."""
     mask, widths = np.zeros(space.num_inputs, int), np.zeros(space.num_inputs)
     widths[space.owners] = space.sides(x)
     for side, bound in (-1, space.low), (1, space.high):
         mask[(np.abs(x - bound) <= _ON_FACE * widths) & (widths > 0)] = side
-    return mask * (~space.is_categorical & space.conditions.active(x))
+    return mask * (~space.is_categorical & ~space.is_periodic & space.conditions.active(x))
 
 
 @np.errstate(all="ignore")

@@ -32,7 +32,7 @@ def result_of(schedule: Schedule, answer: Answer | None = None) -> OptimizeResul
     elif len(rows):
         x = history.table.X[rows[0]]
     fields, words = optimality(x, descent, schedule)
-    summary = _summary(history.everything, result, history.is_constrained)
+    summary = _summary(history, result)
     result.update(fields, message=f"{summary} {words}".strip())
     if history.table.goal.has_residuals:
         Fit(x, descent or _descent_near(x, descents), history).add_to(result)
@@ -95,16 +95,19 @@ def _descent_at(rows: list[int], descents: Descents) -> Descent | None:
     if not rows or (lowest := descents.lowest) is None:
         return None
     u = descents.terrain.history.table.U[rows[0]]
-    near = [d for d in descents.all if np.abs(d.centre.u - u).max() <= SHARED.same_point]
+    near = [
+        d for d in descents.all if np.abs(d.terrain.moves(d.centre.u, u)).max() <= SHARED.same_point
+    ]
     ended = [d for d in near if (ending := descents.ending(d)) and ending.has_converged]
     return next(iter(ended), lowest if lowest in near else None)
 
 
-def _summary(table: Table, result: OptimizeResult, is_constrained: bool) -> str:
+def _summary(history: History, result: OptimizeResult) -> str:
+    table, grid = history.everything, history.space.grid
     text = f"{len(table)} evaluations, of which {np.isnan(table.y).sum()} failed."
     if outside := np.isinf(table.violations).sum():
-        text += f" {outside} lie outside the bounds."
-    if not is_constrained or np.isnan(result.fun):
+        text += f" {outside} lie outside the bounds{', or between steps' * grid.has_steps}."
+    if not history.is_constrained or np.isnan(result.fun):
         return text
     if result.success:
         return f"{text} {(np.isfinite(table.y) & table.is_feasible).sum()} are feasible."
@@ -119,6 +122,6 @@ def _minima(table: Table, descents: Descents) -> list[tuple[Array, float]]:
     ends = {i for i, end in endings if end and end.has_converged and end is not Ending.FLAT}
     found = table.ranking[:1].tolist()
     for i in table.ranking.tolist():
-        if i in ends and np.abs(table.U[found] - table.U[i]).max(-1).min() > SHARED.near:
+        if i in ends and np.abs(table.about(i)[found] - table.U[i]).max(-1).min() > SHARED.near:
             found.append(i)
     return [(table.X[i], table.y[i].item()) for i in found]

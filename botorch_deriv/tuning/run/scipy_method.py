@@ -115,7 +115,7 @@ def scipy_method(
         bounds,
         budget=max(1, int(min([budget, *limits]))),
         jac=jac or False,
-        x0=np.where(space.is_categorical, x0, x0.clip(space.low, space.high)),
+        x0=np.where(space.is_categorical | space.is_periodic, x0, x0.clip(space.low, space.high)),
         args=args,
         constraints=constraints,
         callback=_in_our_form(callback) if callable(callback) else callback,

@@ -18,7 +18,7 @@ def may_have_other_basins(table: Table, is_try: Mask) -> bool:
         is_try: Which evaluations no descent planned. They lie far apart.
     """
     best = table.ranking[0]
-    moves, heights = table.U - table.U[best], table.y - table.y[best]
+    moves, heights = table.about(best) - table.U[best], table.y - table.y[best]
     is_spread = (is_try | (np.arange(len(table)) < SHARED.fewest_values)) & (heights > 0)
     if not (is_far := is_try & is_spread).any():
         return False

@@ -40,6 +40,7 @@ class Bids:
                 descent.prepare(len(self._table))
                 centre, plan, bid = descent.centre, descent.plan, self._bid(descent, best)
             lower = (c.u for c in centres if c.level < centre.level and descent.holds(c.u))
+            lower = (self._table.circles.unrolled(u, centre.u) for u in lower)
             nears = (np.abs(plan.u - u).max() < np.abs(centre.u - u).max() / 2 for u in lower)
             if descent is self.lowest or not any(nears):
                 yield descent, bid

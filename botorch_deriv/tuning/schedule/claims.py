@@ -11,6 +11,7 @@ import numpy as np
 from botorch_deriv.tuning.arrays import Array
 from botorch_deriv.tuning.data.history import History
 from botorch_deriv.tuning.proposers.base import Proposer, Turn
+from botorch_deriv.tuning.proposers.branches import Branches
 from botorch_deriv.tuning.proposers.criteria.rule import Rule
 from botorch_deriv.tuning.proposers.criteria.tries import Tries
 from botorch_deriv.tuning.proposers.descents.convergence import Tolerances
@@ -46,6 +47,7 @@ class Schedule:
         self.history, self.rule, self.modeller = history, rule, modeller
         self.starts, self.is_local, self.has_left_design = starts, is_local, False
         self.descents = Descents(history, tolerances if rule.has_descents else None)
+        self.branches = Branches(history) if history.space.conditions and not is_local else None
         self.probes = Probes(history, self.descents)
 
     @property
@@ -72,6 +74,8 @@ class Schedule:
     def claims(self, turn: Turn) -> Iterator[Claim]:
         """The proposers in order of priority. Each is asked only while the batch has room."""
         yield self.starts, turn.width
+        if self.branches:
+            yield self.branches, turn.width
         bids = Bids(self.descents, turn)
         has_design = self.can_model and not bids.lacks_design
         if has_design or (bids.lowest and (self.is_local or len(self.starts.X))):

@@ -71,6 +71,7 @@ def _within_reach(X: Array, history: History) -> Array:
         if len(earlier) and distances.min() > 1:
             u, nearest = space.to_cube(np.array([x, earlier[distances.argmin()]]))
             # A category has no distance, so it may change at once.
+            u = space.circles.unrolled(u, nearest)
             centre = np.where(space.is_categorical[space.owners], u, nearest)
             X[i] = TrustRegion(history.region, centre, np.inf, np.isfinite(u)).project(u[None])[0]
         earlier = np.vstack([earlier, X[i]])

@@ -25,7 +25,9 @@ from botorch_deriv.tuning.surrogate.evidence import KNEE, WarpedEvidence
 
 def model_of(evidence: WarpedEvidence, parameters: Parameters) -> DerivGP:
     """The GP with these hyperparameters. With a knee, its training values are the warped ones."""
-    model = _unfitted(evidence.warped(evidence.vector(parameters)), evidence.terms)
+    model = _unfitted(
+        evidence.warped(evidence.vector(parameters)), evidence.terms, evidence.circles
+    )
     for name in parameters.keys() - {KNEE}:
         raw = model.get_parameter(name).detach()
         raw.copy_(raw.new_tensor(parameters[name]).view_as(raw))
@@ -35,16 +37,19 @@ def model_of(evidence: WarpedEvidence, parameters: Parameters) -> DerivGP:
 def evidence_of(model: DerivGP, is_exact: bool) -> tuple[WarpedEvidence, Parameters]:
     """The reverse of `model_of`, on the model's own scale. `is_exact` drops the values' noise."""
     kernels = getattr(model.covar_module, "kernels", [model.covar_module])
-    terms, data = tuple(type(kernel.base_kernel) for kernel in kernels), model._data
+    bases, data = [kernel.base_kernel for kernel in kernels], model._data
+    terms = tuple(getattr(base, "family", type(base)) for base in bases)
+    circles = getattr(bases[0], "circles", ())
     noise = None if is_exact else VALUE_NOISE
     raw = {name: on_host(each.detach()).ravel() for name, each in model.named_parameters()}
-    return WarpedEvidence(data, data.rows(), terms, MODEL.pooling, value_noise=noise), raw
+    settings = terms, MODEL.pooling, None, noise
+    return WarpedEvidence(data, data.rows(), *settings, circles=circles), raw
 
 
-def _unfitted(data: Observations, terms: Terms) -> DerivGP:
+def _unfitted(data: Observations, terms: Terms, circles: tuple[int, ...]) -> DerivGP:
     """A GP of checked data, with the worst value as its prior mean."""
     d, knows_noise = data.X.shape[-1], not data.Yvar.isnan().any()
-    blank = _blank(terms, d, data.X.device, knows_noise)  # type: ignore[arg-type]
+    blank = _blank(terms, circles, d, data.X.device, knows_noise)  # type: ignore[arg-type]
     model = DerivGP.__new__(DerivGP)
     model._copy_from(blank, shared=blank.children())
     model._modules.update((name, _with_own_parameters(m)) for name, m in blank.named_children())
@@ -68,10 +73,12 @@ def _with_own_parameters(module: Module) -> Module:
 
 
 @lru_cache(maxsize=16)
-def _blank(terms: Terms, d: int, device: torch.device, knows_noise: bool) -> DerivGP:
+def _blank(
+    terms: Terms, circles: tuple[int, ...], d: int, device: torch.device, knows_noise: bool
+) -> DerivGP:
     with making_on(device):
         X, Y = torch.zeros(1, d + 1, dtype=torch.float64).split([d, 1], -1)
-        kernels = [default_kernel(d, torch.Size(), term, MODEL.pooling) for term in terms]
+        kernels = [default_kernel(d, torch.Size(), term, MODEL.pooling, circles) for term in terms]
     kernel, noise = reduce(add, kernels), Y if knows_noise else None
     model = DerivGP(X, Y, noise, covar_module=kernel, outcome_transform=None)
     model.mean_module.requires_grad_(False)

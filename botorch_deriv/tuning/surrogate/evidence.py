@@ -59,8 +59,9 @@ class WarpedEvidence(Evidence):
         warp: Warp | None = None,
         value_noise: Positive | None = defaults.VALUE_NOISE,
         gradient_level: Positive = defaults.GRADIENT_LEVEL,
+        circles: tuple[int, ...] = (),
     ) -> None:
-        super().__init__(rows, terms, pooling, value_noise, gradient_level)
+        super().__init__(rows, terms, pooling, value_noise, gradient_level, circles)
         self.data, self.warp, self._points = data, warp, rows.places[0].cpu().numpy()
         self._y = on_host(data.Y[..., 0].nan_to_num(0.0))
         if warp is None:

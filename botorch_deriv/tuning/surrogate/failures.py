@@ -10,7 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_deriv.kernels.circular import Circular
 from botorch_deriv.kernels.rbf import SquaredExponential
+from botorch_deriv.kernels.stationary import Separable
 from botorch_deriv.numerics.mvn.expectation_propagation import SignPosterior, sign_posterior
 from botorch_deriv.tuning.arrays import Array, Mask
 from botorch_deriv.tuning.settings import FAILURES, SEARCH
@@ -30,12 +32,14 @@ class FailureModel:
     """
 
     U: Tensor
-    kernel: SquaredExponential
+    kernel: Separable
     posterior: SignPosterior
     weights: Tensor
 
     @staticmethod
-    def of(points: Array, has_failed: Mask, device: torch.device) -> "FailureModel | None":
+    def of(
+        points: Array, has_failed: Mask, device: torch.device, circles: tuple[int, ...] = ()
+    ) -> "FailureModel | None":
         """The fitted model, or None if nothing failed. A success cancels failures at its point."""
         worked = set(map(tuple, points[~has_failed]))
         is_kept = ~has_failed | np.array([tuple(point) not in worked for point in points])
@@ -44,7 +48,11 @@ class FailureModel:
         if not failed.any():
             return None
         lengths = U.new_tensor(FAILURES.lengths).view(-1, 1, 1, 1) * U.shape[-1] ** 0.5
-        kernel = SquaredExponential(lengths.reciprocal(), torch.ones_like(lengths))
+        rate, amplitude = lengths.reciprocal(), torch.ones_like(lengths)
+        kernel: Separable = SquaredExponential(rate, amplitude)
+        if circles:
+            each = rate.expand(-1, U.shape[-1], 1, 1)
+            kernel = Circular.of(SquaredExponential(each, amplitude), circles)
         rates = U.new_tensor(FAILURES.rates).repeat_interleave(len(FAILURES.lengths)).unsqueeze(-1)
         gram = _covariance(kernel, U, U)
         gram.diagonal(dim1=-2, dim2=-1).add_(_NUGGET)
@@ -81,6 +89,6 @@ class FailureModel:
         return torch.where(ratio < 1, (1 - ratio).clamp_min(1e-300).log(), -1e30 * ratio)
 
 
-def _covariance(kernel: SquaredExponential, left: Tensor, right: Tensor) -> Tensor:
+def _covariance(kernel: Separable, left: Tensor, right: Tensor) -> Tensor:
     """For each component. Those with the same lengthscale share one evaluation."""
     return kernel.between(left, right).repeat(len(FAILURES.rates), 1, 1)

@@ -84,7 +84,7 @@ def fit_surrogate(
     is_unsafe[is_held] = is_outlier & (held.y >= fit.scale.lowest)  # Low ones are not avoided.
     # A high value that was thinned out may be a penalty too, and must not count as safe.
     is_judged = is_held | is_unsafe | (table.y <= held.y[~is_outlier].max())
-    failures = FailureModel.of(table.U[is_judged], is_unsafe[is_judged], device)
+    failures = FailureModel.of(table.U[is_judged], is_unsafe[is_judged], device, table.circles.axes)
     ordinary, margins = held.only(~is_outlier), fit_margins(table, device)
     is_eligible = ordinary.is_feasible
     if table.is_noisy and margins is not None:
@@ -98,7 +98,7 @@ def failures_without_model(table: Table) -> FailureModel | None:
     has_failed, is_flat = np.isnan(table.y), np.count_nonzero(np.nan_to_num(table.slopes), 1) == 0
     if (is_flat & ~has_failed).any() and (suspects := above_gaps(table.successes())):
         has_failed[~has_failed] = suspects[0] & is_flat[~has_failed]
-    return FailureModel.of(table.U, has_failed, torch.device("cpu"))
+    return FailureModel.of(table.U, has_failed, torch.device("cpu"), table.circles.axes)
 
 
 def _affordable(table: Table, is_thinned: bool) -> tuple[Mask, Table]:

@@ -77,7 +77,8 @@ def _evidence(table: Table, device: torch.device, multiple: int = 1) -> WarpedEv
     Y, dY = both.clamp(-_LARGEST, _LARGEST).tensor_split([1], -1)
     data = Observations(X, Y, Y * torch.nan, dY, dY * torch.nan, None)
     noise = VALUE_NOISE if table.is_noisy else MODEL.unexpected_noise
-    return WarpedEvidence(data, data.rows(), _TERMS, MODEL.margin_pooling, Warp.SIGNED, noise)
+    settings = _TERMS, MODEL.margin_pooling, Warp.SIGNED, noise
+    return WarpedEvidence(data, data.rows(), *settings, circles=table.circles.axes)
 
 
 def _sizes(table: Table) -> Array:

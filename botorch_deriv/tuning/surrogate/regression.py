@@ -36,6 +36,7 @@ class _Scaled(NamedTuple):
     data: Observations
     rows: Rows
     scale: Scale
+    circles: tuple[int, ...]
 
 
 class _Family(NamedTuple):
@@ -144,16 +145,18 @@ def _scaled(table: Table, device: torch.device) -> _Scaled:
     Yvar, dYvar = (X.new_tensor((part / span).clip(max=_LARGEST_STD) ** 2) for part in stds)
     directions = X.new_tensor(table.directions[:, None]) if table.is_directional else None
     data = Observations(X, Y, Yvar, dY, dYvar, directions)
-    return _Scaled(data, data.rows(), scale)
+    return _Scaled(data, data.rows(), scale, table.circles.axes)
 
 
 def _fit(family: _Family, scaled: _Scaled, start: Parameters | None = None) -> Regression:
     """Fit from a start, or from the priors."""
-    data, rows, scale = scaled
+    data, rows, scale, circles = scaled
     n, d = data.X.shape
-    terms = family.terms[:1] if d == 1 or n * n * d > _MAX_LAGS_OF_EFFECTS else family.terms
+    terms = (
+        family.terms[:1] if d == 1 or circles or n * n * d > _MAX_LAGS_OF_EFFECTS else family.terms
+    )
     warp = None if family.warp is None or _has_ties(on_host(data.Y), family.warp) else family.warp
-    function = WarpedEvidence(data, rows, terms, MODEL.pooling, warp, *family.noise)
+    function = WarpedEvidence(data, rows, terms, MODEL.pooling, warp, *family.noise, circles)
     value, parameters = maximized(function, start or {}, is_warm=start is not None)
     evidence = float(value) - function.num_rows * math.log(scale.span)
     if warp is not None:

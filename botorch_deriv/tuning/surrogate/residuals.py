@@ -72,7 +72,8 @@ def _from_priors(first: Table, device: torch.device) -> dict[str, Tensor]:
 
 def _unfitted(table: Table, knee: float, device: torch.device) -> DerivGP:
     X, Y, dY = (torch.from_numpy(part).to(device) for part in (table.U, *_outputs(table, knee)))
-    kernel = default_kernel(X.shape[-1], torch.Size(), MaternKernel, MODEL.pooling).to(X)
+    settings = MaternKernel, MODEL.pooling, table.circles.axes
+    kernel = default_kernel(X.shape[-1], torch.Size(), *settings).to(X)
     model = DerivGP(X, Y, train_dY=dY, covar_module=kernel)
     model.mean_module.requires_grad_(False)
     model._warns_of_fits = False

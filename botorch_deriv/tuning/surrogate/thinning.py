@@ -48,7 +48,7 @@ def representatives(table: Table, count: int) -> Mask:
     U, weights = table.U[order], 1 / np.arange(1, len(order) + 1) ** 2
     is_kept, scores, pick = np.zeros(len(table), bool), np.full(len(order), np.inf), 0
     for _ in range(count):
-        is_kept[order[pick]], offsets = True, U - U[pick]
+        is_kept[order[pick]], offsets = True, table.circles.moves(U, U[pick])
         scores = np.minimum(scores, weights * np.einsum("ij,ij->i", offsets, offsets))
         pick = int(scores.argmax())
     return is_kept

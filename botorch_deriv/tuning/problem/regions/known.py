@@ -33,7 +33,7 @@ class KnownConstraints:
 
     def __init__(self, space: Space, forms: Sequence[Linear | Nonlinear]) -> None:
         self.space, self.forms = space, tuple(forms)
-        self.bounds = space.cube_bounds
+        self.bounds, self._is_inexact = space.cube_bounds, space.grid.is_inexact
         X = space.spread(REGION.points, 0) if forms else space.from_cube(self.bounds[:1].clip(0, 1))
         self._sizes = [self._values(each, X[:1], None).shape[1] for each in forms]
         self.sides = Sides([each.limits for each in forms], self._sizes)
@@ -98,6 +98,14 @@ class KnownConstraints:
             values, limits = X @ constraint.A.T, constraint.limits
             rounding = LAST_PLACES * (np.abs(X) @ np.abs(constraint.A.T))
             is_met = (limits.lower == limits.upper) & (np.abs(values - limits.lower) <= rounding)
+            # Nor can steps of 0.1 move off a limit that they miss by as little.
+            if self._is_inexact.any():
+                is_stepped = constraint.A[:, self._is_inexact].any(-1)
+                is_stepped &= ~constraint.A[:, ~self.space.is_whole].any(-1)
+                allowed = values.clip(limits.lower, limits.upper)
+                values = np.where(
+                    is_stepped & (np.abs(values - allowed) <= rounding), allowed, values
+                )
             return np.where(is_met, limits.lower, values)
         returned = [constraint.fun(x, *constraint.args) for x in self.space.shown(X)]
         values = np.array([constraint.values(each, size) for each in returned])

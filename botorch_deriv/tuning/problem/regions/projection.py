@@ -120,9 +120,10 @@ def _with_better_integers(known: KnownConstraints, u: Array) -> Array:
     rows, rng = np.ones_like(known.is_equality), np.random.default_rng(0)
     if known.holds(known.margins_at(quick := rebalanced(known, x, np.isnan(x), rows, rng)))[0]:
         return space.to_cube(quick)[0]
-    strides = 2.0 ** np.arange(int((space.high - space.low)[space.is_whole].max()).bit_length())
+    lengths = (space.grid.counts(space.high) - space.grid.counts(space.low))[space.is_whole]
+    strides = 2.0 ** np.arange(int(lengths.max()).bit_length())
     for _ in range(REGION.moves):
-        X = np.vstack([x, *(x + space.moves(x[0], stride) for stride in strides)])
+        X = np.vstack([x, *(space.grid.moved(x, space.moves(x[0], each)) for each in strides)])
         X = X.clip(space.low, space.high)
         shortfalls = known.sides.shortfalls(known.margins_at(X)) / known.scales
         if not (best := int(np.nan_to_num(shortfalls.sum(-1), nan=np.inf).argmin())):

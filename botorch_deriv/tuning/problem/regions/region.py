@@ -126,7 +126,7 @@ class Region:
         space, each, found = self.space, [*map(self.space.moves, X)], [X[:0]]
         origins, moves = np.repeat(X, [*map(len, each)], axis=0), np.vstack([X[:0], *each])
         for stride in range(1, 1 + (REGION.steps if self.constraints.is_equality.any() else 1)):
-            ends = origins + stride * moves
+            ends = space.grid.moved(origins, stride * moves)
             is_tried = space.in_box(ends) & (
                 (stride == 1) | ~moves[:, space.is_categorical].any(-1)
             )

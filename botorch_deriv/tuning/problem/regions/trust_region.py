@@ -9,6 +9,7 @@ from botorch_deriv.tuning.arrays import Array, Mask
 from botorch_deriv.tuning.problem.regions.region import Region
 
 OVERHANG = 1.001  # Rounding and repairs may take a point this many radii from the centre.
+_ROUNDING = 1e-12
 
 
 class TrustRegion(Region):
@@ -26,7 +27,8 @@ class TrustRegion(Region):
         reach = np.where(axes & ~space.is_categorical[space.owners], [[-radius], [radius]], 0)
         limits = space.reach(space.from_cube(centre[None])[0]).clip(*outer.bounds)
         self.bounds = self.constraints.bounds = (centre + reach).clip(*limits)
-        self._ends = space.unsettled(centre + OVERHANG * (self.bounds - centre))
+        self._corners = centre + OVERHANG * (self.bounds - centre)
+        self._ends = space.unsettled(self._corners)
 
     @cached_property
     def every_point(self) -> Array | None:
@@ -35,6 +37,12 @@ class TrustRegion(Region):
 
     def contains(self, X: Array) -> Mask:
         is_near = (self._ends[0] <= X) & (self._ends[1] >= X)
+        if axes := list(self.space.circles.axes):  # An arc's ends do not say which way it goes.
+            U = self.space.circles.unrolled(self.space.to_cube(X), self._seeds[0])
+            low, high = self._corners + np.outer(
+                [-1, 1], self.space.strides(self.space.high) / 2 + _ROUNDING
+            )
+            is_near[:, self.space.owners[axes]] = ((low <= U) & (high >= U))[:, axes]
         return (is_near | ~self.space.conditions.active(X)).all(-1) & super().contains(X)
 
     def sample(self, count: int, seed: int) -> Array:

@@ -51,9 +51,8 @@ def _has_converged(table: Table) -> bool:
     if len(best) < 3:
         return False
     tolerance = SEARCH.tied * abs(table.typical - table.y[best[0]])
-    return bool(
-        np.ptp(table.U[best], axis=0).max() < SHARED.near and np.ptp(table.y[best]) <= tolerance
-    )
+    U = table.about(best[0])[best]
+    return bool(np.ptp(U, axis=0).max() < SHARED.near and np.ptp(table.y[best]) <= tolerance)
 
 
 def _margin(model: DerivGP) -> Tensor:

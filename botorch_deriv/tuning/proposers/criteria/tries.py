@@ -29,7 +29,8 @@ class Tries(Proposer):
         if is_left or not (len(X) and history.known_partials and turn.surrogate.is_eligible.any()):
             return X
         U, pending = map(history.space.to_cube, (X, history.pending))
-        is_apart = (np.abs(U[:, None] - pending).max(-1) >= SHARED.near).all(-1)
+        moves = history.space.circles.moves(U[:, None], pending)
+        is_apart = (np.abs(moves).max(-1) >= SHARED.near).all(-1)
         return X[
             is_apart & (_improvements(turn, X, False) > SHARED.same_point * history.table.spread)
         ]

@@ -75,7 +75,7 @@ class Descent:
 
     def holds(self, u: Array) -> bool:
         reach = OVERHANG * self.radius * self.terrain.axes + 1e-12
-        return bool((np.abs(u - self.centre.u) <= reach).all())
+        return bool((np.abs(self.terrain.moves(u, self.centre.u)) <= reach).all())
 
     def prepare(self, count: int) -> None:
         """Give it a plan if it has not stepped, from most of the first `count` evaluations."""
@@ -96,8 +96,9 @@ class Descent:
             that are neither its own nor better, since its next model will hold them anyway.
         """
         self.prepare(point.number)
-        old, plan, length = self.outlook.model, self.plan, np.abs(point.u - self.centre.u).max()
-        is_own = np.abs(point.u - plan.u).max() <= NEAR_PLAN * length or plan.gain == np.inf
+        old, plan, moves = self.outlook.model, self.plan, self.terrain.moves
+        length = np.abs(moves(point.u, self.centre.u)).max()
+        is_own = np.abs(moves(point.u, plan.u)).max() <= NEAR_PLAN * length or plan.gain == np.inf
         self._strangers = 0 if is_own or point.level < self.centre.level else self._strangers + 1
         if self._strangers > 2 and checkpoint(self._strangers) < self._strangers:
             return False
@@ -114,7 +115,7 @@ class Descent:
         gain = abs(level - centre.level) if np.isfinite(level + centre.level) else 0.0
         self.steps.append(Step(self.centre, point, length, plan.gain if is_own else np.nan, gain))
         self._settle(model, curvature, centre)
-        is_repeated = np.allclose(self.plan.u, point.u, 0, self.plan.length / 100)
+        is_repeated = np.allclose(moves(self.plan.u, point.u), 0, 0, self.plan.length / 100)
         if is_repeated and not self.terrain.is_noisy:
             # The model has put the point down to noise, or left it out, and has learnt nothing.
             self.radius = self.plan.length / 2 or self.radius
@@ -140,11 +141,12 @@ class Descent:
         slope = np.abs(centre.downhill(along)).max() or np.abs(centre.gradient).max()
         guess = slope / self._unit / self.radius  # At this curvature a step would be as long.
         if isinstance(gp := model.lagrangian, SquaresGP):
-            root = gp.hessian_root((centre.u - model.centre.u)[self.terrain.axes])
+            root = gp.hessian_root(self.terrain.moves(centre.u, model.centre.u)[self.terrain.axes])
             curvature = Curvature.of_root(root, _DAMPING * guess) or curvature
         if not curvature.is_known:
             curvature = Curvature.unknown(len(centre.gradient), guess if 0 < guess < np.inf else 1)
-        last = self.steps[-1].end.u - self.steps[-1].start.u if self.steps else 0 * centre.u
+        step = self.steps[-1] if self.steps else None
+        last = self.terrain.moves(step.end.u, step.start.u) if step else 0 * centre.u
         self.outlook = Outlook(model, centre, multipliers, self.radius, last[self.terrain.axes])
         model = self._refit(model, curvature, model.count)
         self.centre = model.estimated(centre)

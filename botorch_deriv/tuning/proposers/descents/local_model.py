@@ -63,7 +63,9 @@ class LocalModel:
             self._gps.append((1 + group, gp))
 
     def whitened(self, u: Array) -> Array:
-        return self.curvature.metric.whitened((u - self.centre.u)[self.terrain.axes])
+        return self.curvature.metric.whitened(
+            self.terrain.moves(u, self.centre.u)[self.terrain.axes]
+        )
 
     def at(self, z: Array, has_stds: bool = False) -> tuple[Array, Array]:
         """The means and the standard deviations at z, as `2 x (1 + m)`, and their gradients.
@@ -126,7 +128,7 @@ class LocalModel:
 
     def expecting(self, U: Array) -> Self:
         """The same means, with the variances that are left once these points are evaluated."""
-        other, moves = copy(self), (U - self.centre.u)[:, self.terrain.axes]
+        other, moves = copy(self), self.terrain.moves(U, self.centre.u)[:, self.terrain.axes]
         other._gps = [(group, gp.expecting(moves)) for group, gp in self._gps]
         return other
 
@@ -143,7 +145,10 @@ class LocalModel:
 
     def _of_squares(self) -> SquaresGP:
         terrain, table = self.terrain, self.terrain.history.table
-        points, moves = [*table.residuals[self.rows]], table.U[self.rows] - self.centre.u
+        points, moves = (
+            [*table.residuals[self.rows]],
+            terrain.moves(table.U[self.rows], self.centre.u),
+        )
         settings = self.curvature.metric, self.unit, terrain.is_noisy, self._logs.get(b"")
         gp = SquaresGP(points, moves[:, terrain.axes], terrain.axes, *settings)
         self._keep(b"", gp.fit.logs)
@@ -157,7 +162,9 @@ class LocalModel:
         """A GP of `k x n` values. Only the Lagrangian's, whose key is empty, has a curved prior."""
         terrain, is_seen = self.terrain, np.isfinite(gradients[0, 0])
         order, count = slopes_first(np.isfinite(gradients[..., is_seen]))
-        moves = (terrain.history.table.U[self.rows[order]] - self.centre.u)[:, terrain.axes]
+        moves = terrain.moves(terrain.history.table.U[self.rows[order]], self.centre.u)[
+            :, terrain.axes
+        ]
         gradients = np.where(is_seen, gradients[:, order[:count]], np.nan)
         data = Nearby(moves, values[:, order], gradients, stds[:, order])
         curvature = float(self.curvature.is_known and not key)

@@ -21,7 +21,7 @@ _JITTER = 0.15
 
 
 class Plan(NamedTuple):
-    """A point of the cube.
+    """A point of the cube, which along a circle is within half a turn of the centre.
 
     Attributes:
         length: Of the step there, along the axis that changes most.
@@ -76,7 +76,7 @@ class Outlook:
         move = problem.solve(box := (region.bounds - u)[:, axes])
         if (is_whole := terrain.space.integer_axes[axes] & self.free).any():
             rounded = terrain.space.to_cube(region.project((u + _spread(move, axes))[None]))[0]
-            move = problem.solve(np.where(is_whole, (rounded - u)[axes], box))
+            move = problem.solve(np.where(is_whole, terrain.moves(rounded, u)[axes], box))
         # A sum would miss a face by a rounding error.
         u[axes] = np.select(list(move == box), list(region.bounds[:, axes]), u[axes] + move)
         before, after = (hopes(model.whitened(each))[0] for each in (centre.u, u))
@@ -93,12 +93,15 @@ class Outlook:
         There is none if known constraints turn every such step back among those points.
         """
         terrain, centre = self.model.terrain, self.centre.u
-        moves = np.vstack([terrain.history.table.U[self.model.rows], pending]) - centre
+        moves = terrain.moves(
+            np.vstack([terrain.history.table.U[self.model.rows], pending]), centre
+        )
         basis, room = span(moves[:, unseen]), np.abs(region.bounds - centre).round(12)
         for axis in np.flatnonzero(unseen)[(basis**2).sum(0).round(6).argsort(kind="stable")]:
             for side in (1, 0) if room[1, axis] >= room[0, axis] else (0, 1):
                 U = np.where(np.arange(len(centre)) == axis, region.bounds[side], centre)[None]
-                move = (u := terrain.space.to_cube(region.project(U))[0]) - centre
+                u = terrain.space.to_cube(region.project(U))[0]
+                move = (u := terrain.space.circles.unrolled(u, centre)) - centre
                 new = move[unseen] - move[unseen] @ basis.T @ basis
                 if np.linalg.norm(new) > SHARED.near * room[side, axis] > 0:
                     return Plan(u, float(np.abs(move).max()), np.inf, True)

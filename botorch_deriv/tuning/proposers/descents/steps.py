@@ -32,7 +32,8 @@ class NextStep(Proposer):
             plan = descent.outlook.plan(pending, SHARED.bound_stds)
         # Nearer to another than this, it would show nothing new. A global run has more to do.
         least = max(NEAR_PLAN * plan.length * bool(len(pending)), SHARED.near * self.is_global)
-        if (np.abs(history.space.to_cube(history.pending) - plan.u).max(-1) < least).any():
+        moves = descent.terrain.moves(history.space.to_cube(history.pending), plan.u)
+        if (np.abs(moves).max(-1) < least).any():
             return history.pending[:0]
         U = plan.u[None]
         X = history.region.project(U)

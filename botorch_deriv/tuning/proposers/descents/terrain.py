@@ -19,6 +19,7 @@ class Terrain:
     Attributes:
         axes: The reals, and the integers whose whole numbers are within a descent's first step.
             A parent is never one, so a descent keeps to one set of active parameters.
+        moves: Gives the moves to some points of the cube from another, by the shorter way round.
         is_plain_fit: Whether all the outputs are residuals. Planes of those already show the cost's
             curvature, so on values alone a model needs fewer points, and no luck to spread them.
     """
@@ -30,6 +31,7 @@ class Terrain:
         self.axes &= (
             live & ~(self.space.is_categorical | self.space.conditions.is_parent)[self.space.owners]
         )
+        self.moves = self.space.circles.moves
         self.is_plain_fit = self.goal.has_residuals and not self.goal.limits
         self._points: dict[int, Point] = {}
         self.branches: dict[bytes, Terrain] = {}
@@ -90,7 +92,9 @@ class Terrain:
         is_usable = np.isfinite(table.y[:count] + table.margins[:count].sum(-1))
         is_usable &= table.is_allowed[:count] & (centre.u == table.U[:count])[:, ~axes].all(-1)
         rows = np.flatnonzero(is_usable)
-        distances = np.linalg.norm(metric.whitened((table.U[rows] - centre.u)[:, axes]), axis=-1)
+        distances = np.linalg.norm(
+            metric.whitened(self.moves(table.U[rows], centre.u)[:, axes]), axis=-1
+        )
         distances[rows == count - 1], distances[rows == centre.number] = -1, -2
         rows = rows[distances.argsort(kind="stable")[: self.capacity(centre)]]
         size = LOCAL.points[0] + unseen * min(unseen + 3, LOCAL.points[1 + self.is_plain_fit])
@@ -105,7 +109,10 @@ class Terrain:
         are far higher than the first are left out, since f has another shape there.
         """
         table, first = self.history.table, rows[: 2 * size]
-        moves, slopes = table.U[first][:, self.axes], table.slopes[None, first][..., self.axes]
+        moves, slopes = (
+            table.about(rows[0])[first][:, self.axes],
+            table.slopes[None, first][..., self.axes],
+        )
         Z = metric.whitened(moves - moves[0])
         errors, sizes = unexplained(Z, moves, table.y[None, first], slopes)
         ratio = np.median(np.nan_to_num(errors / sizes)) / LOCAL.doubt
@@ -124,7 +131,7 @@ class Terrain:
         table = self.history.table
         if len(rows) < 2:
             return np.zeros(0, bool)
-        moves = (table.U[rows[1:]] - centre.u)[:, self.axes]
+        moves = self.moves(table.U[rows[1:]], centre.u)[:, self.axes]
         outputs = np.column_stack([table.y[rows], table.margins[rows]])
         squares, heights = (metric.whitened(moves) ** 2).sum(-1), np.abs(outputs[1:] - outputs[0])
         slopes = np.vstack([centre.gradient, centre.jacobian])[: outputs.shape[-1]]

@@ -22,6 +22,7 @@ class Column(NamedTuple):
     Attributes:
         name: What to call it in a message, or None for the objective.
         stretch: What the chain rule has multiplied each partial by, for its log scale.
+        is_live: Which axes are active at each point.
     """
 
     name: str | None
@@ -29,17 +30,20 @@ class Column(NamedTuple):
     y: Array
     slopes: Array
     stretch: Array
+    is_live: Mask
 
 
 def columns(table: Table, space: Space) -> Iterator[Column]:
     """The merit, and then the few margins that most often disagree with their slopes."""
     sides, stretch = table.goal.sides, space.stretch(table.X)
+    is_live = space.live_axes(table.U)
     outputs: list[tuple[str | None, Array, Array]] = [(None, table.y, table.slopes)]
     for m in _doubtful_margins(table):
         name = sides.names[sides.component[m]]
         outputs.append((name, table.margins[:, m], table.margin_slopes[:, m]))
     for title, y, slopes in outputs:
-        yield Column(title, *(part[np.isfinite(y)] for part in (table.U, y, slopes, stretch)))
+        rows = np.isfinite(y)
+        yield Column(title, table.U[rows], y[rows], slopes[rows], stretch[rows], is_live[rows])
 
 
 def is_near_one(factors: Array) -> Mask:
@@ -58,7 +62,8 @@ def near_pairs(U: Array) -> Indices:
 def stepped_pairs(U: Array, steps: Array) -> tuple[Indices, Indices]:
     """The rows whose point plus its step is another row's, and those other rows."""
     gaps, ends = KDTree(U).query(U + steps, p=np.inf, distance_upper_bound=STEP / 10)
-    return np.flatnonzero(np.isfinite(gaps)), ends[np.isfinite(gaps)]
+    is_pair = np.isfinite(gaps) & steps.any(-1)
+    return np.flatnonzero(is_pair), ends[is_pair]
 
 
 @np.errstate(all="ignore")

@@ -67,7 +67,8 @@ def known_errors(known: KnownConstraints) -> tuple[str | None, Factors]:
         differenced[..., axis] = rise / (above - below)[:, axis, None]
     factors = differenced / given
     is_notable = np.abs(differenced - given) > PROBES.precision * known.scales[:, None]
-    shares = (is_notable & ~is_near_one(factors)).mean(0)
+    is_live = space.live_axes(U)[:, None]
+    shares = (is_notable & ~is_near_one(factors)).sum(0) / is_live.sum(0)
     is_wrong = shares >= 1 - PROBES.misfit  # A few points may disagree, as they would at kinks.
     for m in np.flatnonzero(is_wrong.any(-1)):
         axes = np.flatnonzero(is_wrong[m]).tolist()
@@ -79,7 +80,7 @@ def known_errors(known: KnownConstraints) -> tuple[str | None, Factors]:
 @np.errstate(all="ignore")
 def _differenced_factors(column: Column) -> list[Array]:
     """For each axis, the finite difference over the partial, at the pairs that are a step apart."""
-    (_, U, y, slopes, _), factors = column, []
+    (_, U, y, slopes, *_), factors = column, []
     for axis, step in enumerate(STEP * np.eye(U.shape[-1])):
         i, j = stepped_pairs(U, step)
         factors.append((y[j] - y[i]) / ((slopes[i] + slopes[j]) / 2 * (U[j] - U[i]))[:, axis])
@@ -91,7 +92,7 @@ def _regressed_factors(column: Column, level: float) -> Factors:
     given = np.isfinite(column.slopes)
     axes = given.sum(0) > given.any(-1).sum() / 2
     rows = np.flatnonzero(given[:, axes].all(-1))[-PROBES.recent_points :]
-    U, y, slopes, stretch = (part[rows] for part in column[1:])
+    U, y, slopes, stretch = (part[rows] for part in column[1:5])
     # A constraint often depends on a few inputs, and the others have no factor to find.
     is_lacking, axes = ~axes, axes & (slopes != 0).any(0)
     if not axes.any() or len(rows) <= _SPARE_PAIRS:

@@ -28,7 +28,7 @@ def zero_partials(column: Column, is_real: Mask) -> Finding:
     axes = is_real & is_zero & (is_given.sum(0) >= PROBES.standing)
     if not axes.any() or not np.nan_to_num(column.slopes).any():
         return Finding({})
-    steps, y = STEP * axes * np.where(column.U < 0.5, 1, -1), column.y
+    steps, y = STEP * axes * column.is_live * np.where(column.U < 0.5, 1, -1), column.y
     starts, ends = stepped_pairs(column.U, steps)
     if not len(starts):
         row = _most_surprising(column, axes)
@@ -41,7 +41,7 @@ def zero_partials(column: Column, is_real: Mask) -> Finding:
         return Finding({}, column.U[start] + 2 * steps[start])
     ratio = (y[ends[starts == start][0]] - y[start]) / change
     is_slope = abs(ratio / 2 - 1) < PROBES.precision
-    return Finding(dict.fromkeys(np.flatnonzero(axes & is_slope).tolist(), np.inf))
+    return Finding(dict.fromkeys(np.flatnonzero(steps[start] * is_slope).tolist(), np.inf))
 
 
 def _most_surprising(column: Column, axes: Mask) -> int | None:
@@ -55,7 +55,7 @@ def _most_surprising(column: Column, axes: Mask) -> int | None:
     rounding = np.spacing(sizes) / PROBES.precision
     misses = np.abs(column.y[i] - column.y[j] - (first + second) / 2)
     allowed = np.abs(first - second) + PROBES.misfit * (np.abs(first) + np.abs(second)) + rounding
-    surprises = misses / allowed * moves[:, axes].any(-1)
+    surprises = misses / allowed * (moves * column.is_live[i] * column.is_live[j])[:, axes].any(-1)
     if (surprises > 1).sum() < 2:
         return None
     worst = np.nanargmax(surprises)

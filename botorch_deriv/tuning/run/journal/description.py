@@ -135,7 +135,12 @@ def _described(p: Parameter) -> dict[str, Any]:
 def _options(p: Parameter) -> dict[str, Any]:
     """Only those that are in use, so that other lines stay in the older versions."""
     when = {name: [to_json(each) for each in values] for name, values in (p.when or {}).items()}
-    return {"when": when} if when else {}
+    options: dict[str, Any] = {"when": when} if when else {}
+    if isinstance(p, Real) and p.periodic:
+        options = {"periodic": True} | options
+    if isinstance(p, Real) and p.step is not None:
+        return {"step": float(p.step)} | options
+    return {"step": int(p.step)} | options if isinstance(p, Integer) and p.step > 1 else options
 
 
 def _parameter(described: dict[str, Any]) -> Parameter:
@@ -145,7 +150,8 @@ def _parameter(described: dict[str, Any]) -> Parameter:
     kind: Any = {"real": Real, "integer": Integer}[described["type"]]
     low = -math.inf if described["low"] is None else described["low"]
     high = math.inf if described["high"] is None else described["high"]
-    return kind(low, high, described["log"], when=when)
+    options = {key: described[key] for key in ("step", "periodic") if key in described}
+    return kind(low, high, described["log"], when=when, **options)
 
 
 def _is_rounding_of(theirs: Any, ours: Any) -> bool:
