@@ -32,6 +32,19 @@ class Column(NamedTuple):
     stretch: Array
     is_live: Mask
 
+    def in_busiest_branch(self) -> "Column":
+        """At only the points that have the commonest set of active axes."""
+        kinds, counts = np.unique(self.is_live, axis=0, return_counts=True)
+        rows = (self.is_live == kinds[counts.argmax()]).all(-1)
+        return Column(
+            self.name,
+            self.U[rows],
+            self.y[rows],
+            self.slopes[rows],
+            self.stretch[rows],
+            self.is_live[rows],
+        )
+
 
 def columns(table: Table, space: Space) -> Iterator[Column]:
     """The merit, and then the few margins that most often disagree with their slopes."""

@@ -89,6 +89,8 @@ def _differenced_factors(column: Column) -> list[Array]:
 
 def _regressed_factors(column: Column, level: float) -> Factors:
     """The axes whose partials are wrong at this significance level of a t-test."""
+    if has_branches := not column.is_live.all():
+        column = column.in_busiest_branch()
     given = np.isfinite(column.slopes)
     axes = given.sum(0) > given.any(-1).sum() / 2
     rows = np.flatnonzero(given[:, axes].all(-1))[-PROBES.recent_points :]
@@ -97,6 +99,8 @@ def _regressed_factors(column: Column, level: float) -> Factors:
     is_lacking, axes = ~axes, axes & (slopes != 0).any(0)
     if not axes.any() or len(rows) <= _SPARE_PAIRS:
         return {}
+    if has_branches:  # An axis that stays put would leave the regression singular.
+        is_lacking &= np.ptp(U, axis=0) > 0
     i, j = near_pairs(U[:, axes | is_lacking])
     steps, variants = U[i] - U[j], (slopes, slopes * np.median(stretch, axis=0) / stretch)
     ends = np.sort([(slopes[end] * steps).sum(-1) for end in (i, j)], axis=0)
