@@ -14,8 +14,13 @@ from optuna.samplers._base import _process_constraints_after_trial
 from optuna.study import Study, StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
-from botorch_deriv.integrations.optuna_space import Axis, modelled_space
-from botorch_deriv.numerics.checks import checked_device
+from botorch_deriv.integrations.optuna_space import (
+    Axes,
+    axes_within,
+    distributions_of,
+    modelled_axes,
+)
+from botorch_deriv.numerics.checks import check_count, checked_device
 from botorch_deriv.tuning.arrays import Array, as_array
 from botorch_deriv.tuning.data.record import Output, Record
 from botorch_deriv.tuning.problem.goal import Goal
@@ -30,6 +35,7 @@ _SAME_PLACE = 1e-3  # In the unit cube.
 # Optuna's threads take turns, so that each sees the points that the others were given.
 _TURN = threading.Lock()
 
+_INFORMATIVE = TrialState.COMPLETE, TrialState.PRUNED
 _SETTINGS = "acquisition", "hyperparameters", "noisy", "seed"
 
 
@@ -42,6 +48,10 @@ class OptunaSampler(BaseSampler):
     far. The sampler keeps away from where failed ones cluster. It models the constraints that
     trials set by `trial.set_constraint`, which are feasible at 0 or below.
 
+    A parameter that is suggested only for some values of categorical or integer ones is modelled in
+    those branches, and so is one whose range differs between them. The conditions are inferred from
+    the trials, so the first trial in a branch samples its new parameters independently.
+
     Args:
         acquisition: The policy that chooses points: "auto", "qei", "noisy-qei", "dkg",
             "directional", "deriv-ei", "gpgo", "constant-liar", "liar-mix" or "kriging-believer".
@@ -53,8 +63,10 @@ class OptunaSampler(BaseSampler):
             data, which may take a second trial at the best point.
         seed: Makes a sequential study repeatable. None draws a fresh one.
         device: Where the model computes. The default is the CPU.
-        independent_sampler: Samples the first trial, and any parameter that many trials lack, whose
-            range keeps changing, or that has over 32 choices. None is Optuna's `RandomSampler`.
+        n_startup_trials: `independent_sampler` samples every parameter until so many trials are
+            complete or pruned. It always samples the first trial.
+        independent_sampler: Also samples any parameter that has over 32 choices, and any whose
+            absences or changes of range no condition explains. None is Optuna's `RandomSampler`.
         gradient_attr: The name of the user attribute that holds the gradient.
         constraints_func: As for Optuna's own samplers: takes a finished trial, and returns its
             constraints' values, which are feasible at 0 or below.
@@ -63,7 +75,9 @@ class OptunaSampler(BaseSampler):
         >>> study = optuna.create_study(sampler=OptunaSampler(seed=0))
     """
 
-    _constraints_func: Any = None  # For samplers that were pickled without one.
+    # For samplers that were pickled without them.
+    _constraints_func: Any = None
+    _n_startup_trials = 0
     _last: Planner | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -77,6 +91,7 @@ class OptunaSampler(BaseSampler):
         noisy: bool | None = None,
         seed: int | None = None,
         device: torch.device | str | None = None,
+        n_startup_trials: int = 0,
         independent_sampler: BaseSampler | None = None,
         gradient_attr: str = "gradient",
         constraints_func: Callable[[FrozenTrial], Sequence[float]] | None = None,
@@ -85,7 +100,8 @@ class OptunaSampler(BaseSampler):
             raise TypeError(
                 f"constraints_func must be a function of one trial, not {constraints_func!r:.80}."
             )
-        self._constraints_func = constraints_func
+        check_count("n_startup_trials", n_startup_trials, least=0)
+        self._constraints_func, self._n_startup_trials = constraints_func, n_startup_trials
         seed = int(np.random.default_rng().integers(2**32)) if seed is None else seed
         settings = Options(acquisition, hyperparameters, noisy, seed, device)
         # A plain dict, since users pickle samplers and our private classes may move.
@@ -97,17 +113,25 @@ class OptunaSampler(BaseSampler):
     def infer_relative_search_space(
         self, study: Study, trial: FrozenTrial
     ) -> dict[str, BaseDistribution]:
-        return modelled_space(_all_trials(study))
+        return distributions_of(modelled_axes(_all_trials(study)))
 
     def sample_relative(
         self, study: Study, trial: FrozenTrial, search_space: dict[str, BaseDistribution]
     ) -> dict[str, Any]:
         self._raise_error_if_multi_objective(study)
-        axes = {name: axis for name, each in search_space.items() if (axis := Axis.of(each))}
+        trials = _all_trials(study)
+        if (
+            not search_space
+            or sum(t.state in _INFORMATIVE for t in trials) < self._n_startup_trials
+        ):
+            return {}
+        axes = axes_within(search_space, modelled_axes(trials))
         with _TURN:
             point = self._reserve(study, trial, axes) if axes else {}
+        # A modelled parameter that the point lacks belongs to another branch.
+        modelled = distributions_of(axes) if point else {}
         for name, distribution in search_space.items():
-            if name not in point:
+            if name not in modelled:
                 point[name] = self.sample_independent(study, trial, name, distribution)
         return point
 
@@ -132,31 +156,40 @@ class OptunaSampler(BaseSampler):
     def reseed_rng(self) -> None:
         self._fallback.reseed_rng()
 
-    def _reserve(self, study: Study, own: FrozenTrial, axes: dict[str, Axis]) -> dict[str, Any]:
+    def _reserve(self, study: Study, own: FrozenTrial, axes: Axes) -> dict[str, Any]:
         """Choose a trial's point, and store it for others to see. Empty if none is left."""
         sign = -1.0 if study.direction == StudyDirection.MAXIMIZE else 1.0
-        trials = _others(study, own, axes)
+        space = Space({key: axis.parameter for key, axis in axes.items()})
+        trials = [trial for trial in _all_trials(study) if trial.number != own.number]
         while True:
-            planner = self._planner(trials, axes, sign)
+            points = _points(trials, axes, space)
+            planner = self._planner(trials, points, axes, space, sign)
             if not len(asked := planner.ask(1)):
                 return {}
             # Other processes do not take turns, and one may have chosen this point meanwhile.
-            known, trials = {trial.number for trial in trials}, _others(study, own, axes)
-            new = _points([trial for trial in trials if trial.number not in known], axes)
-            if not _is_among(planner.space, asked[0], new):
+            trials = [trial for trial in _all_trials(study) if trial.number != own.number]
+            new = _points([trial for trial in trials if trial.number not in points], axes, space)
+            if not (new and _is_among(space, asked[0], np.array([*new.values()]))):
                 break
-        point = {name: axes[name].value(x) for name, x in planner.space.shown(asked[0]).items()}
+        point = {axes[key].name: axes[key].value(x) for key, x in space.shown(asked[0]).items()}
         study._storage.set_trial_system_attr(own._trial_id, _RESERVED, point)
         return point
 
-    def _planner(self, trials: list[FrozenTrial], axes: dict[str, Axis], sign: float) -> Planner:
+    def _planner(
+        self,
+        trials: list[FrozenTrial],
+        points: dict[int, Array],
+        axes: Axes,
+        space: Space,
+        sign: float,
+    ) -> Planner:
         """A planner told these trials. The study is the only state, as processes share it."""
-        space = Space({name: axis.parameter for name, axis in axes.items()})
+        trials = [trial for trial in trials if trial.number in points]
         finished = [trial for trial in trials if trial.state.is_finished()]
         finished.sort(key=lambda trial: trial.datetime_complete or datetime.max)
         limits, constraints = _constraints(finished)
         planner = Planner(Region(space), Goal(limits), Options(**self._settings))
-        X = space.points("x", _points(finished, axes))
+        X = np.reshape([points[trial.number] for trial in finished], (-1, len(axes)))
         y, gradients = np.full(len(X), np.nan), np.full(X.shape, np.nan)
         for i, trial in enumerate(finished):
             # An infinite violation says only where not to go, as a failure does.
@@ -171,10 +204,11 @@ class OptunaSampler(BaseSampler):
         self._last = planner
         planner.check_gradients()
         self._doubts_gradients = planner.schedule.probes.has_warned
-        planner.history.expect(_points([t for t in trials if not t.state.is_finished()], axes))
+        running = [points[trial.number] for trial in trials if not trial.state.is_finished()]
+        planner.history.expect(np.reshape(running, (-1, len(axes))))
         return planner
 
-    def _gradient(self, trial: FrozenTrial, axes: dict[str, Axis]) -> Array:
+    def _gradient(self, trial: FrozenTrial, axes: Axes) -> Array:
         """A trial's partials. Malformed ones only warn, since an error would end the study."""
         given = trial.user_attrs.get(self._gradient_attr)
         try:
@@ -182,7 +216,10 @@ class OptunaSampler(BaseSampler):
                 given = dict(zip(trial.params, given, strict=True))
             if unknown := set(given or ()) - set(trial.params):
                 raise KeyError(*unknown)
-            partials = [as_array(name, (given or {}).get(name)).item() for name in axes]
+            found = [(given or {}).get(axis.name) for axis in axes.values()]
+            partials = [
+                np.nan if each is None else as_array("a partial", each).item() for each in found
+            ]
         except (TypeError, ValueError, KeyError) as error:
             warnings.warn(
                 f"Trial {trial.number}'s {self._gradient_attr!r} is ignored ({error!r}). Store a "
@@ -199,23 +236,16 @@ def _all_trials(study: Study) -> list[FrozenTrial]:
     return study._get_trials(deepcopy=False)
 
 
-def _others(study: Study, own: FrozenTrial, axes: dict[str, Axis]) -> list[FrozenTrial]:
-    """The other trials that lie in the space."""
-    trials = [trial for trial in _all_trials(study) if trial.number != own.number]
-    return [t for t, x in zip(trials, _points(trials, axes), strict=True) if np.isfinite(x).all()]
-
-
-def _points(trials: Sequence[FrozenTrial], axes: dict[str, Axis]) -> Array:
-    """The trials' `n x d` points, with NaN for a value that is unknown or out of range."""
+def _points(trials: Sequence[FrozenTrial], axes: Axes, space: Space) -> dict[int, Array]:
+    """The trials' points by their numbers, less any with a value unknown or out of range."""
     rows = []
     for trial in trials:
         # A trial may have ended before suggesting some of its parameters, or may still be running.
         reserved, enqueued = (trial.system_attrs.get(key, {}) for key in (_RESERVED, _ENQUEUED))
         point = {**reserved, **enqueued, **trial.params}
-        rows.append(
-            [a.number(point[name]) if name in point else np.nan for name, a in axes.items()]
-        )
-    return np.array(rows, dtype=np.float64).reshape(-1, len(axes))
+        rows.append([a.number(point[a.name]) if a.name in point else np.nan for a in axes.values()])
+    X = space.settled(np.array(rows, dtype=np.float64).reshape(-1, len(axes)))
+    return {t.number: x for t, x in zip(trials, X, strict=True) if np.isfinite(x).all()}
 
 
 def _constraints(trials: Sequence[FrozenTrial]) -> tuple[list[Limits], list[list[Output]]]:

@@ -61,7 +61,7 @@ def test_both_directions_use_the_gradient_on_log_and_stepped_scales(histories):
     np.testing.assert_allclose(partials, 0.25 * (history.table.X[:, 0] - 6))
 
 
-def test_categoricals_are_modelled_and_conditional_parameters_fall_back(histories):
+def test_categoricals_are_modelled_and_unexplained_absences_fall_back(histories):
     def mixed(trial):
         kind = trial.suggest_categorical("kind", ["a", None])
         if trial.number % 3 == 1:
