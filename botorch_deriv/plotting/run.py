@@ -14,7 +14,7 @@ from scipy.optimize import OptimizeResult
 
 from botorch_deriv.plotting.convergence import checked_optimum, plot_convergence
 from botorch_deriv.plotting.fit import band_width
-from botorch_deriv.plotting.slices import draw_slices, shortened
+from botorch_deriv.plotting.slices import LARGEST, draw_slices, shortened
 from botorch_deriv.tuning.problem.space import Space
 from botorch_deriv.tuning.run.findings.model import FEWEST, Findings, count_of
 from botorch_deriv.tuning.run.findings.notes import Notes, attached, notes_of
@@ -128,10 +128,11 @@ def _sliced(findings: Findings, chosen: list[int] | None) -> list[int]:
 
 
 def _draw_convergence(ax: Axes, result: OptimizeResult, optimum: Any, label: str) -> None:
-    plot_convergence(result, optimum=optimum, ax=ax)
+    y = result.y.clip(-LARGEST, LARGEST)
+    plot_convergence(OptimizeResult(result, y=y), optimum=optimum, ax=ax)
     ax.set_title("Convergence", loc="left")
     ax.spines[["top", "right"]].set_visible(False)
-    heights = result.y - checked_optimum(optimum)
+    heights = y - checked_optimum(optimum)
     if not len(rows := np.flatnonzero(result.feasible & np.isfinite(heights))):
         return
     heights = heights[rows]

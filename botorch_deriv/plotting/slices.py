@@ -15,7 +15,7 @@ from botorch_deriv.tuning.run.findings.model import Findings
 _POINTS, _MOST_MARKS, _LONGEST_NAME = 200, 16, 24
 _LOG_RATIOS = 50, 1e6  # Means that differ by a factor between these get a log scale.
 _PENALTY = 1e4  # A mean this many times as far above the lowest as is usual is off the scale.
-_LARGEST = 1e305  # Matplotlib's margins would overflow about anything larger.
+LARGEST = 1e250  # Matplotlib's margins would overflow about anything larger.
 _LETTERS = 36  # About so many fit side by side under a slice.
 _SLANT: dict[str, Any] = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"}
 
@@ -57,7 +57,7 @@ def _draw(ax: Axes, findings: Findings, index: int, width: float, level: float) 
     """Draw one slice, and return its means and the ends of its band, as rows."""
     space, X = findings.space, findings.slice(index, _POINTS)
     parameter, t = space.parameters[index], X[:, index]
-    mean, low, high = np.clip(findings.band(X, width), -_LARGEST, _LARGEST)
+    mean, low, high = np.clip(findings.band(X, width), -LARGEST, LARGEST)
     if isinstance(parameter, Categorical) or len(t) <= _MOST_MARKS:
         ax.vlines(t, low, high, color="C0", alpha=0.25, linewidth=7)
         ax.plot(t, mean, "o", color="C0", markersize=5)
