@@ -11,6 +11,7 @@ NAMES = (
     "constrained",
     "relaxation",
     "steps",
+    "optuna_trials",
     "osborne",
     "wu",
     "answers",
