@@ -50,14 +50,20 @@ def optuna_study(
     budget: int,
     first: dict[str, float] | None = None,
 ) -> None:
+    """A parent must come before its children in `bounds`."""
+
     def suggested(trial: optuna.Trial, key: str, p: Real | Integer | Categorical) -> Any:
         if isinstance(p, Categorical):
             return trial.suggest_categorical(key, p.choices)
         ask = trial.suggest_int if isinstance(p, Integer) else trial.suggest_float
-        return ask(key, p.low, p.high, log=p.log)
+        return ask(key, p.low, p.high, log=p.log, step=p.step)
 
     def objective(trial: optuna.Trial) -> float:
-        return fun({key: suggested(trial, key, p) for key, p in bounds.items()})
+        x: dict[str, Any] = {}
+        for key, p in bounds.items():
+            if all(parent in x and x[parent] in each for parent, each in (p.when or {}).items()):
+                x[key] = suggested(trial, key, p)
+        return fun(x)
 
     study = optuna.create_study(sampler=sampler)
     if first is not None:

@@ -1,13 +1,17 @@
-"""Cheap tuning tasks with categorical choices, on the data sets that come with scikit-learn."""
+"""Cheap tuning tasks with categorical and conditional parameters, on scikit-learn's data sets."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from sklearn import datasets, preprocessing
+from sklearn.ensemble import GradientBoostingRegressor
+from sklearn.linear_model import Ridge
 from sklearn.model_selection import cross_val_predict
+from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.svm import SVR
 from torch import Tensor
@@ -30,7 +34,13 @@ _KERNELS: dict[str, Callable[[Tensor], Tensor]] = {
 }
 _ACTIVATIONS = {"relu": torch.relu, "tanh": torch.tanh, "sigmoid": torch.sigmoid}
 _OPTIMISERS = {"sgd": torch.optim.SGD, "adam": torch.optim.Adam, "rmsprop": torch.optim.RMSprop}
-_STEPS, _TRAINING_ROWS = 40, 600
+_FAMILIES: dict[str, Callable[..., Any]] = {
+    "ridge": Ridge,
+    "neighbours": KNeighborsRegressor,
+    "support vectors": partial(SVR, coef0=1.0, max_iter=20_000),
+    "boosting": partial(GradientBoostingRegressor, n_estimators=40, random_state=0),
+}
+_STEPS, _TRAINING_ROWS, _BATCHES = 40, 600, 4
 
 
 class Task(NamedTuple):
@@ -38,6 +48,10 @@ class Task(NamedTuple):
 
     bounds: dict[str, Any]
     loss: Callable[[Point], tuple[float, dict[str, float]]]
+
+    @property
+    def is_conditional(self) -> bool:
+        return any(each.when for each in self.bounds.values())
 
 
 @cache
@@ -88,6 +102,39 @@ def network(x: Point) -> tuple[float, dict[str, float]]:
     return loss(slice(_TRAINING_ROWS, None)).item(), {}
 
 
+def model_family(x: Point) -> tuple[float, dict[str, float]]:
+    """The validation RMS error of one of four kinds of regression, on Friedman's first function."""
+    X, y = datasets.make_friedman1(700, n_features=8, noise=1.0, random_state=0)
+    X, y = preprocessing.scale(X), preprocessing.scale(y)
+    own = {key: value for key, value in x.items() if key != "family"}
+    predicted = _FAMILIES[x["family"]](**own).fit(X[:200], y[:200]).predict(X[200:])
+    return float(np.sqrt(np.mean((predicted - y[200:]) ** 2))), {}
+
+
+def deep_network(x: Point) -> tuple[float, dict[str, float]]:
+    """As `network`, with a width for each layer, and with each optimiser's own setting."""
+    pixels, labels = _data("digits")
+    X, y = torch.from_numpy((pixels - pixels.mean(0)) / 16).float(), torch.from_numpy(labels)
+    generator = torch.Generator().manual_seed(0)
+    sizes = pairwise([64, *(x[f"width {i + 1}"] for i in range(x["depth"])), 10])
+    weights = [(torch.randn(s, generator=generator) / s[0] ** 0.5).requires_grad_() for s in sizes]
+    own = {key: x[key] for key in ("momentum", "alpha") if key in x}
+    own |= {"betas": (x["beta"], 0.999)} if "beta" in x else {}
+    optimiser = _OPTIMISERS[x["optimiser"]](weights, lr=x["rate"], weight_decay=x["decay"], **own)
+
+    def loss(rows: slice) -> Tensor:
+        hidden = X[rows]
+        for each in weights[:-1]:
+            hidden = torch.tanh(hidden @ each)
+        return torch.nn.functional.cross_entropy(hidden @ weights[-1], y[rows])
+
+    for step in range(_STEPS):
+        optimiser.zero_grad()
+        loss(slice(step % _BATCHES, _TRAINING_ROWS, _BATCHES)).backward()
+        optimiser.step()
+    return loss(slice(_TRAINING_ROWS, None)).item(), {}
+
+
 TASKS = {
     "support vectors": Task(
         {
@@ -119,5 +166,36 @@ TASKS = {
             "decay": Real(1e-6, 0.1, log=True),
         },
         network,
+    ),
+    "model family": Task(
+        {
+            "family": Categorical([*_FAMILIES]),
+            "alpha": Real(1e-3, 1e3, log=True, when={"family": "ridge"}),
+            "n_neighbors": Integer(1, 50, log=True, when={"family": "neighbours"}),
+            "weights": Categorical(["uniform", "distance"], when={"family": "neighbours"}),
+            "kernel": Categorical(["rbf", "poly"], when={"family": "support vectors"}),
+            "C": Real(1e-2, 1e2, log=True, when={"family": "support vectors"}),
+            "gamma": Real(1e-3, 1, log=True, when={"family": "support vectors"}),
+            "degree": Integer(2, 5, when={"kernel": "poly"}),
+            "learning_rate": Real(1e-2, 1, log=True, when={"family": "boosting"}),
+            "max_depth": Integer(1, 6, when={"family": "boosting"}),
+            "subsample": Real(0.3, 1, step=0.1, when={"family": "boosting"}),
+        },
+        model_family,
+    ),
+    "deep network": Task(
+        {
+            "optimiser": Categorical([*_OPTIMISERS]),
+            "momentum": Real(0, 0.99, when={"optimiser": "sgd"}),
+            "beta": Real(0.5, 0.99, when={"optimiser": "adam"}),
+            "alpha": Real(0.5, 0.999, when={"optimiser": "rmsprop"}),
+            "rate": Real(1e-4, 1, log=True),
+            "decay": Real(1e-6, 0.1, log=True),
+            "depth": Integer(1, 3),
+            "width 1": Integer(16, 128, step=16),
+            "width 2": Integer(16, 128, step=16, when={"depth": [2, 3]}),
+            "width 3": Integer(16, 128, step=16, when={"depth": 3}),
+        },
+        deep_network,
     ),
 }
