@@ -9,7 +9,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodF
 
 from botorch_deriv.plotting.fit import band_width
 from botorch_deriv.tuning.arrays import Array
-from botorch_deriv.tuning.problem.parameters import Categorical
+from botorch_deriv.tuning.problem.parameters import Categorical, Integer
 from botorch_deriv.tuning.run.findings.model import Findings
 
 _POINTS, _MOST_MARKS, _LONGEST_NAME = 200, 16, 24
@@ -82,7 +82,7 @@ def _draw(ax: Axes, findings: Findings, index: int, width: float, level: float) 
     elif space.is_whole[index] and len(t) <= _MOST_MARKS // 2:
         ax.set_xticks(t)
     else:
-        ax.locator_params("x", nbins=5, integer=bool(space.is_whole[index]))
+        ax.locator_params("x", nbins=5, integer=isinstance(parameter, Integer))
     return np.array([mean, low, high])
 
 

@@ -131,7 +131,7 @@ def _apart(table: Table) -> Mask:
     pick = int(table.y.argmin())
     while not is_kept.all() and (is_kept.sum() < SHARED.fewest_values or distances[pick] >= APART):
         is_kept[pick] = True
-        distances = np.minimum(distances, np.abs(table.U - table.U[pick]).max(-1))
+        distances = np.minimum(distances, np.abs(table.about(pick) - table.U[pick]).max(-1))
         pick = int(np.where(is_kept, -1, distances).argmax())
     return is_kept
 
@@ -149,7 +149,7 @@ def _scales(table: Table, usual: Array) -> Iterator[Scale]:
 def _fit(table: Table, scale: Scale, family: type[Kernel], device: torch.device) -> PlainFit:
     X, Y, Yvar, dY, dYvar = _tensors(table, scale, device)
     with making_on(device):
-        kernel = default_kernel(X.shape[-1], torch.Size(), family).to(X)
+        kernel = default_kernel(X.shape[-1], torch.Size(), family, None, table.circles.axes).to(X)
     model = DerivGP(X, Y, Yvar, train_dY=dY, train_dYvar=dYvar, covar_module=kernel)
     model._warns_of_fits = False
     model.custom_fit(ExactMarginalLogLikelihood(model.likelihood, model))

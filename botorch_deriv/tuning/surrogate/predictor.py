@@ -37,8 +37,10 @@ class Predictor:
         # Known noise is added in the user's units, so on no scale does it raise the mean.
         is_skewed = table.is_noisy and np.isnan(table.y_std).all()
         self._skew = self._fit.noise**2 / 2 * is_skewed
-        U, first = np.unique(table.U, axis=0, return_index=True)
-        self._tree, self._y = KDTree(U), table.y[first]
+        turns = np.isin(np.arange(table.U.shape[-1]), table.circles.axes)
+        # The remainder of a tiny negative number is rounded to 1, so it is taken twice.
+        U, first = np.unique(np.where(turns, table.U % 1 % 1, table.U), axis=0, return_index=True)
+        self._tree, self._y = KDTree(U, boxsize=1.0 * turns), table.y[first]
         # No two of these boxes overlap, so that predictions are continuous.
         self._radii = np.minimum(self._tree.query(U, [2], p=np.inf)[0][:, 0] / 2, APART)
 

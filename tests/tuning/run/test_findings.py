@@ -128,6 +128,16 @@ def test_a_category_is_one_parameter_and_a_conditional_one_counts_only_where_it_
     assert told(bounds, points, y).importances() == pytest.approx(expected, abs=0.02)
 
 
+def test_an_angle_is_modelled_round_its_circle_and_a_stepped_real_on_its_steps():
+    bounds = [Real(0, 2 * np.pi, periodic=True), Real(0, 1, step=0.5)]
+    X = Optimizer(bounds, seed=0).ask(10)
+    optimizer = told(bounds, X, np.sin(X[:, 0]) + X[:, 1], np.c_[np.cos(X[:, 0]), np.ones(10)])
+    mean, _ = optimizer.predict([[1e-9, 0.5], [-1e-9, 0.5], [2 * np.pi + 1, 1]])
+    assert mean == pytest.approx([0.5, 0.5, np.sin(1) + 1], abs=0.01)
+    assert mean[0] == pytest.approx(mean[1], abs=1e-7)
+    assert optimizer.importances() == pytest.approx([0.75, 0.25], abs=0.01)
+
+
 def test_a_constant_has_equal_shares():
     assert told([(0, 1)] * 2, spread(4, 2), np.full(4, 7.0)).importances().tolist() == [0.5, 0.5]
 

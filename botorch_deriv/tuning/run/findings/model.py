@@ -113,11 +113,9 @@ def _explored(notes: Notes) -> Space:
     X, entries = notes["X"], [*described.values()] if space.names else described
     # A parameter that was never moved keeps its bounds, or gets the size of its value for a range.
     sizes = np.maximum(np.abs(X[0]), 1)
-    for i in np.flatnonzero(~space.is_whole & (space.low < space.high)):
+    for i in np.flatnonzero(~space.is_whole & ~space.is_periodic & (space.low < space.high)):
         seen = X[space.conditions.active(X)[:, i], i]
         low, high = seen.min(initial=np.inf), seen.max(initial=-np.inf)
-        if entries[i].get("periodic"):
-            continue
         if low >= high:
             low = space.low[i] if space.low[i] > -np.inf else X[0, i] - sizes[i]
             high = space.high[i] if space.high[i] < np.inf else X[0, i] + sizes[i]
