@@ -1,39 +1,37 @@
 """The four tuning tasks: `minimize` with hypergradients, against Optuna and random search."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-import torch
 from optuna.samplers import GPSampler, RandomSampler, TPESampler
 
 from benchmarks import peers
 from benchmarks.cases import Case, Row, Settings, grid
 from benchmarks.harness import timed
+from benchmarks.problems.tuning import BUDGETS, tuning_task
 from benchmarks.tables import Report, Tables
-from botorch_deriv import Real, minimize
+from botorch_deriv import minimize
 
 OURS, PEERS = (
     "minimize",
     {"Optuna TPE": TPESampler, "Optuna GP": GPSampler, "Random": RandomSampler},
 )
-BUDGETS = {"airline": 60, "logistic": 30, "network": 30, "flights": 30}
 
 
 def cases(settings: Settings) -> Iterator[Case]:
-    tasks = settings.pick(BUDGETS, ["airline", "flights"])
-    return grid(run, seed=settings.seeds(3), task=tasks, method=[OURS, *PEERS])
+    tasks = settings.pick(BUDGETS, ["Airline", "Flights"])
+    return grid(run, seed=settings.seeds(10), task=tasks, method=[OURS, *PEERS])
 
 
 def run(settings: Settings, seed: int, task: str, method: str) -> Row:
     """Only our evaluations pay for a gradient."""
-    (bounds, with_gradient, alone), losses, times = _task(task), [], []
-    budget = settings.pick(BUDGETS[task], 4)
+    (bounds, with_gradient, alone, budget), losses, times = tuning_task(task), [], []
+    budget = settings.pick(budget, 4)
 
     def recorded(x: dict[str, Any]) -> Any:
         result, seconds = timed(with_gradient if method == OURS else alone, x)
@@ -48,21 +46,6 @@ def run(settings: Settings, seed: int, task: str, method: str) -> Row:
         search = partial(peers.optuna_study, PEERS[method](seed=seed), recorded, bounds, budget)
     seconds = timed(search)[1]
     return {"best": np.fmin.accumulate(losses), "seconds": seconds, "evaluating": sum(times)}
-
-
-def _task(name: str) -> tuple[dict[str, Any], Callable[..., Any], Callable[..., Any]]:
-    """The bounds by name, the loss with its gradient, and the loss alone."""
-    script = import_module(
-        f"benchmarks.tuning.{name if name in ('airline', 'flights') else 'mnist'}"
-    )
-    if name != "airline":
-        return script.BOUNDS.get(name, script.BOUNDS), script.loss, script.value
-    bounds = {str(i): Real(*pair) for i, pair in enumerate(script.BOUNDS)}
-    return (
-        bounds,
-        lambda x: script.loss(np.array([*x.values()])),
-        lambda x: script.value(torch.tensor([*x.values()], dtype=torch.float64)),
-    )
 
 
 def report(tables: Tables, folder: Path) -> Report:
