@@ -21,7 +21,10 @@ TITLES = {
 }
 # The methods that users call, beyond BoTorch's and Optuna's own interfaces.
 METHODS = {
-    "Optimizer": ("ask", "tell", "result", "predict", "importances", "close"),
+    "Optimizer": (
+        *("ask", "tell", "wants_gradient", "tell_gradient"),
+        *("result", "predict", "importances", "close"),
+    ),
     "DerivGP": ("posterior", "condition_on_observations", "compute_custom_loss"),
     "Ensemble": ("member", "resampled", "posterior", "condition_on_observations"),
     "DerivEI": ("likely_min", "conditional_ei"),

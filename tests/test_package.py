@@ -38,7 +38,8 @@ RELEASED = {
     "DerivGP": "train_X train_Y train_Yvar * train_dY train_dYvar directions covar_module "
     "mean_module input_transform outcome_transform ordinary_kriging separation",
     "Ensemble": "*",  # Its constructor is private.
-    "Optimizer": "bounds * acquisition hyperparameters noisy journal seed device constraints",
+    "Optimizer": "bounds * acquisition hyperparameters noisy journal seed device constraints "
+    "jac_cost",
     "Categorical": "choices * when",
     "scipy_method": "fun x0 args * jac hess hessp bounds constraints callback budget",
     "Real": "low high log * step periodic when",
@@ -51,7 +52,7 @@ RELEASED = {
     "greedy_initial_conditions": "acq_function bounds q num_restarts raw_samples fixed_features "
     "options inequality_constraints equality_constraints * nonlinear_inequality_constraints",
     "minimize": "fun bounds * budget jac x0 batch_size acquisition noisy seed device progress "
-    "hyperparameters executor journal callback args constraints",
+    "hyperparameters executor journal callback args constraints jac_cost",
     "qAnalyticEI": QEI,
     "qLogAnalyticEI": QEI,
     "suggest": "acq_function bounds q * seed",

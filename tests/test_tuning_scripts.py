@@ -27,9 +27,11 @@ POINTS = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("task", POINTS)
-def test_the_hypergradients_are_true(task):
+def test_the_hypergradients_are_true(task, monkeypatch):
     name, x = POINTS[task]
-    loss = import_module(f"benchmarks.tuning.{name}").loss
+    loss = (script := import_module(f"benchmarks.tuning.{name}")).loss
+    if name == "mnist":  # Differences need more digits than training does.
+        monkeypatch.setattr(script, "IMAGES", script.IMAGES.double())
     partials = loss(x)[1]
     assert set(partials) == {key for key, value in x.items() if isinstance(value, float)}
     for key, partial in partials.items():
@@ -46,7 +48,7 @@ def test_both_parts_of_the_digits_hold_every_label():
 @pytest.mark.parametrize("command", [["mnist", "network"], ["flights"]])
 def test_a_scripts_model_improves_on_its_first_points(command, tmp_path, monkeypatch, capsys):
     journal = tmp_path / "run.jsonl"
-    monkeypatch.setattr(sys, "argv", [*command, "--budget", "8", "--journal", str(journal)])
+    monkeypatch.setattr(sys, "argv", [*command, "--budget", "12", "--journal", str(journal)])
     script = import_module(f"benchmarks.tuning.{command[0]}")
     script.main()
     with Optimizer(script.BOUNDS.get(command[-1], script.BOUNDS), journal=journal) as optimizer:
@@ -55,5 +57,5 @@ def test_a_scripts_model_improves_on_its_first_points(command, tmp_path, monkeyp
     assert [float(word) for word in words if word[0].isdigit()] == pytest.approx(
         [y.min()], abs=1e-3
     )
-    first = design_size(len(POINTS[command[-1]][1]), has_exact_gradients=True)
+    first = design_size(sum(isinstance(v, int) for v in POINTS[command[-1]][1].values()))
     assert y[first:].min() < y[:first].min()

@@ -17,6 +17,7 @@ NAMES = (
     "answers",
     "ablations",
     "tuning",
+    "costs",
     "mixed",
     "further",
     "quadratic",

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
@@ -15,14 +16,17 @@ from benchmarks.gaps import OURS_WITH_GRADIENTS, gaps
 from benchmarks.problems.applied.basins import BASINS
 from benchmarks.problems.osborne import PROBLEMS
 from benchmarks.problems.rival_fits import CURVES, rival_fit
+from benchmarks.problems.tuning import tuning_task
 from benchmarks.suites.applied import one_basin
 from benchmarks.tables import Report, Tables
 from botorch_deriv import least_squares, minimize
+from botorch_deriv.tuning.data import exploding
 from botorch_deriv.tuning.proposers.criteria import improvement
 from botorch_deriv.tuning.proposers.criteria.tries import Tries
 from botorch_deriv.tuning.proposers.descents.curvature import Curvature
 from botorch_deriv.tuning.proposers.descents.tracking import Descents
 from botorch_deriv.tuning.schedule.bids import Bids
+from botorch_deriv.tuning.settings import OUTLIERS
 from botorch_deriv.tuning.surrogate import fit, regression
 
 _NOTHING = "Nothing"
@@ -83,7 +87,14 @@ def rival_fits(settings: Settings, seed: int) -> list[float]:
     ]
 
 
+def network(settings: Settings, seed: int) -> list[float]:
+    """The loss that `tuning`'s network reaches. Its training is chaotic at the best rates."""
+    task = tuning_task(settings.pick("Network", "Airline"))
+    return [_run(settings, seed, task.loss, task.bounds, task.budget, jac=True).fun]
+
+
 _TRACKS = {
+    "Network": network,
     "Standard functions": standard_functions,
     "Single basins": single_basins,
     "Hidden well, values": _hidden_well(jac=False),
@@ -111,6 +122,7 @@ _HEURISTICS: dict[str, tuple[str, Any, str, Any]] = {
         "propose",
         lambda self, turn, n: self.rule.propose(turn, n),
     ),
+    "No exploded gradients": ("Network", exploding, "OUTLIERS", replace(OUTLIERS, exploded=np.inf)),
     "A global model of the residuals": ("Rival fits", fit, "fit_residuals", lambda *_: None),
     "Dropping hopeless descents": ("Many wells", Descents, "_drop_hopeless", lambda _: None),
 }

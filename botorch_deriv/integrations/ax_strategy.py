@@ -70,7 +70,7 @@ def ax_strategy(
         },
         generator_gen_kwargs={"model_gen_options": {"optimizer_kwargs": dict(_SEARCH)}},
     )
-    size = design_size(len(experiment.search_space.tunable_parameters), bool(gradients))
+    size = design_size(len(experiment.search_space.tunable_parameters) - len(gradients or ()))
     at_least = partial(MinTrials, transition_to="DerivGP", use_all_trials_in_exp=True)
     enough = [at_least(size), at_least(2, count_only_trials_with_data=True)]
     sobol = GeneratorSpec(Generators.SOBOL, generator_kwargs={"seed": seed})

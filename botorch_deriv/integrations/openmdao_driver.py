@@ -14,7 +14,7 @@ from botorch_deriv.tuning.problem.parameters import Integer, Real
 from botorch_deriv.tuning.run.minimize import minimize
 
 _PASSED_ON = (
-    *("scope", "max_step", "gtol", "ftol", "ctol", "target", "timeout", "acquisition"),
+    *("scope", "max_step", "gtol", "ftol", "ctol", "target", "timeout", "jac_cost", "acquisition"),
     *("hyperparameters", "noisy", "seed", "device", "journal", "callback", "progress"),
 )
 _INFINITE = 1e30  # OpenMDAO's users write an open side as this.

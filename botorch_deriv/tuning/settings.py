@@ -82,7 +82,6 @@ class Failures:
     rates: tuple[float, ...] = 0.02, 0.15, 0.4  # It averages over these rates of chance failures.
     lengths: tuple[float, ...] = 0.25, 0.75  # It averages over these lengthscales, times √d.
     latent_mean: float = -0.5  # A priori, evaluations fail in a third of the box.
-    recent_points: int = 256  # It holds only this many evaluations, which bounds its cost.
     tolerated_risk: float = 1 / 3  # A point with a higher risk is not worth an evaluation.
 
 
@@ -94,6 +93,9 @@ class Outliers:
     rarity: float = 4.0  # Before any data, one value in 1 + this is expected to be an outlier.
     log_range: float = 20.0  # An outlier's log size is uniform over this range, for both signs.
     near: float = 0.02  # A low value is doubted only once two points this near contradict it.
+    # A gradient has exploded if it overstates the changes to its neighbours by this factor. Sharp
+    # but smooth features seldom reach it.
+    exploded: float = 30.0
 
 
 @dataclass(frozen=True)
@@ -143,8 +145,8 @@ class Local:
     noise: tuple[tuple[float, float], ...] = (-14.0, -14.0), (-8.0, -6.0)
     largest_noise: tuple[float, float] = 0.1, 0.5  # Relative noise in values and gradients is less.
     doubt: float = 0.1  # The metric's curvature may be out by this share, however well it fits.
-    # It holds this many points. For each input that has no partial it holds up to this many more,
-    # or this many in a fit.
+    # It holds this many points, since twice as many cost a seventh more evaluations. For each input
+    # that has no partial it holds up to this many more, or this many in a fit.
     points: tuple[int, int, int] = 4, 8, 2
     # With noise it adds points up to this many times as high. Those at the square of it are wild.
     height: float = 100.0

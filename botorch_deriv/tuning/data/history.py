@@ -24,6 +24,7 @@ class History:
         table: The same, less any old result that has no place on the axes of the cube.
         pending: The points that have been asked for and not yet told, in the user's units.
         directions: The direction that a rule chose with a point, by that point.
+        amended: The rows of `table` that have been given their gradients later, in that order.
         design_seed: The seed of the run's space-filling sequence.
         declared_noisy: The user's `noisy` argument, or True once they have told of noise.
     """
@@ -35,7 +36,7 @@ class History:
         self.records, self.declared_noisy = list[Record](), noisy
         self.table = self.everything = Table.of([], region, goal)
         self.pending, self.directions = self.table.X, dict[tuple[float, ...], Array]()
-        self._sizes = goal.declared_sizes
+        self._sizes, self.amended = goal.declared_sizes, list[int]()
 
     @property
     def is_constrained(self) -> bool:
@@ -105,27 +106,61 @@ class History:
             table = self.everything.followed_by(Table.of(records, self.region, goal))
         else:
             table = Table.of([*self.records, *records], self.region, goal.sized(sizes))
-        has_place = self.space.has_place(table.X)
-        self.everything, self.table = table, table if has_place.all() else table.only(has_place)
+        self._keep(table)
         self.records, self._sizes = [*self.records, *records], sizes
         for record in records:
             if (index := self._pending_index(record.x)) is not None:
                 self.pending = np.delete(self.pending, index, axis=0)
-        if self.declared_noisy is None and (table.y_std > 0).any():
-            self.declared_noisy = True
-        vars(self).pop("is_noisy", None)
         for name, old, new in zip(goal.functions, before, sizes, strict=True):
             if old not in (None, new):
                 message = f"{changed_size(name, old, new)} Those are not used."
                 warnings.warn(message, RuntimeWarning, stacklevel=2)
 
+    def amend(self, index: int, record: Record) -> None:
+        """Replace an evaluation by the same one with its gradient."""
+        old, numbers = self.everything, np.arange(len(self.records))
+        record = record.within(self.space)
+        table = old.only(numbers < index).followed_by(Table.of([record], self.region, old.goal))
+        self._keep(table.followed_by(old.only(numbers > index)))
+        self.records = [*self.records[:index], record, *self.records[index + 1 :]]
+        self.amended.append(self.row_of(index))
+
+    def has_amended(self, count: int, since: int) -> bool:
+        """Whether any amendment after the first `since` was to one of the first `count` rows."""
+        return any(row < count for row in self.amended[since:])
+
+    def row_of(self, index: int) -> int:
+        """Where in `table` a record is."""
+        return int(self.space.has_place(self.everything.X[:index]).sum())
+
+    def index_of(self, x: Array) -> int | None:
+        """Which record this point has. Of replicates it is the last that awaits its gradient."""
+        table, is_awaiting = self.everything, [each.awaits_gradient for each in self.records]
+        order = np.argsort(is_awaiting, kind="stable")[::-1]
+        found = self._nearest(x, table.X[order], SHARED.same_point)
+        return None if found is None else int(order[found])
+
+    def _keep(self, table: Table) -> None:
+        has_place = self.space.has_place(table.X)
+        self.everything, self.table = table, table if has_place.all() else table.only(has_place)
+        if self.declared_noisy is None and (table.y_std > 0).any():
+            self.declared_noisy = True
+        vars(self).pop("is_noisy", None)
+
     def _pending_index(self, x: Array) -> int | None:
-        """Which pending point this is, if any. Reals may be rounded, but integers must match."""
-        if not (len(self.pending) and self.space.has_place(x[None])[0]):
+        return self._nearest(x, self.pending, SHARED.near)
+
+    @np.errstate(all="ignore")  # An old result may have no place on the axes.
+    def _nearest(self, x: Array, X: Array, reach: float) -> int | None:
+        """Which of X this point is, if any. Reals may be rounded, but integers must match."""
+        if len(same := np.flatnonzero((x == X).all(-1))):
+            return int(same[0])
+        if not (len(X) and self.space.has_place(x[None])[0]):
             return None
-        gaps = np.abs(self.space.circles.moves(*map(self.space.to_cube, (self.pending, x[None]))))
+        gaps = np.abs(self.space.circles.moves(*map(self.space.to_cube, (X, x[None]))))
         distance = np.where(self.space.integer_axes & (gaps > 0), np.inf, gaps).max(-1)
-        return int(distance.argmin()) if distance.min() <= SHARED.near else None
+        distance[~self.space.has_place(X)] = np.inf
+        return int(distance.argmin()) if distance.min() <= reach else None
 
 
 def changed_size(function: str, old: int | None, new: int | None) -> str:

@@ -86,13 +86,28 @@ class Record:
 
     @staticmethod
     def of(
-        x: Array, outputs: Sequence[Output], error: str | None, direction: Array | None = None
+        x: Array,
+        outputs: Sequence[Output],
+        error: str | None,
+        direction: Array | None = None,
+        cost: float = 1.0,
     ) -> "Record":
         """A record in which anything that is not finite is marked as unknown."""
         outputs = outputs or [Output(np.full(1, np.nan))]
         if not error and len(bad := outputs[0].values[~np.isfinite(outputs[0].values)]):
             error = f"The value was {bad[0]}."
-        return Record(x, tuple(each.cleaned(len(x)) for each in outputs), error, direction)
+        return Record(x, tuple(each.cleaned(len(x)) for each in outputs), error, direction, cost)
+
+    @property
+    def has_gradient(self) -> bool:
+        """Whether the objective gave any partial."""
+        return bool(np.isfinite(self.outputs[0].jacobian).any())
+
+    @property
+    def awaits_gradient(self) -> bool:
+        """Whether it has a value, for which no gradient has been given or paid for."""
+        has_value = bool(np.isfinite(self.outputs[0].values).all())
+        return has_value and self.cost == 1 and not self.has_gradient
 
     def within(self, space: Space) -> "Record":
         """Without any partials that were given for inactive parameters."""

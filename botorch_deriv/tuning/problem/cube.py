@@ -1,6 +1,8 @@
 """The geometry of a box of parameters, and its map to the unit cube."""
 
 from collections.abc import Sequence
+from copy import copy
+from typing import Self
 
 import numpy as np
 import torch
@@ -91,6 +93,14 @@ class CubeMap:
         self.cube_bounds = self._ends[:, self._column]
         self.cube_bounds[:, self.circles.axes] += [[-0.5], [0.5]]
 
+    def pinned(self, values: Array) -> Self:
+        """The same axes, with each parameter held at its value unless that is NaN."""
+        other, is_held = copy(self), ~np.isnan(values)
+        other.low, other.high = np.where(is_held, values, [self.low, self.high])
+        u = self.to_cube(np.where(is_held, values, self.resting)[None])
+        other.cube_bounds = np.where(is_held[self.owners], u, self.cube_bounds)
+        return other
+
     def to_cube(self, X: Array) -> Array:
         U, hot = self._fractions(X)[:, self._column], self._is_one_hot
         U[:, hot] = np.where(X[:, self.owners[hot]] == self._choice[hot], _ON, _OFF)
@@ -115,7 +125,7 @@ class CubeMap:
         X = self._at_fractions(U[:, self._first_axes])
         for index in np.flatnonzero(self.is_categorical & self._free):
             X[:, index] = U[:, self.owners == index].argmax(-1)
-        return X
+        return X.clip(self.low, self.high)
 
     def snapped(self, U: Array) -> Array:
         """The nearest points of the cube whose integers and categories are legal."""

@@ -9,9 +9,9 @@ from botorch_deriv.tuning.search.legal import fresh_points
 from botorch_deriv.tuning.settings import DESCENT, SCHEDULE, SHARED
 
 
-def design_size(d: int, has_exact_gradients: bool) -> int:
-    """How many space-filling points come before a model is used."""
-    return SCHEDULE.least_design if has_exact_gradients else min(d + 2, SHARED.first_values)
+def design_size(unseen: int) -> int:
+    """How many space-filling points come before a model, if so many axes have no exact partial."""
+    return int(np.clip(unseen + 2, SCHEDULE.least_design, SHARED.first_values))
 
 
 class Design(Proposer):

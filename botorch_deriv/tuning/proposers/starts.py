@@ -1,6 +1,8 @@
 """The user's first points."""
 
 import warnings
+from copy import copy
+from typing import Self
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -8,6 +10,7 @@ from scipy.spatial import KDTree
 from botorch_deriv.tuning.arrays import Array
 from botorch_deriv.tuning.data.history import History
 from botorch_deriv.tuning.problem.regions.region import Region
+from botorch_deriv.tuning.problem.space import Space
 from botorch_deriv.tuning.proposers.base import Proposer, Turn
 
 _SAME_START = 1e-6  # A result this near to a start, in the unit cube, is that start's.
@@ -23,6 +26,12 @@ class Starts(Proposer):
 
     def propose(self, turn: Turn, n: int) -> Array:
         return self.left(turn.history)[:n]
+
+    def within(self, space: Space) -> Self:
+        """Those of them that lie in a narrower box."""
+        other = copy(self)
+        other.X = self.X[space.in_box(self.X)]
+        return other
 
     def holds(self, x: Array) -> bool:
         return bool(np.isclose(self.X, x, _SAME_START, 0).all(-1).any())

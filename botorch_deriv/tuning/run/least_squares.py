@@ -37,7 +37,7 @@ def least_squares(
         budget: The largest number of evaluations.
         jac: True, None, or a function that returns the Jacobian. That is a dense or sparse matrix
             with a row for each residual, or a dict of any of its columns, by name or position. NaN
-            marks an unknown partial. No finite differences are taken.
+            marks an unknown partial. None is estimated by finite differences.
         x0: A point, or a list of points, to evaluate first and to descend from.
         sigma: The standard deviation of the data behind each residual, or one for all, or their
             covariance matrix.

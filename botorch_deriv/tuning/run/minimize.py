@@ -19,6 +19,7 @@ from botorch_deriv.tuning.problem.limits import TOLERANCE
 from botorch_deriv.tuning.problem.regions.region import Region
 from botorch_deriv.tuning.problem.space import Space
 from botorch_deriv.tuning.proposers.descents.convergence import Tolerances
+from botorch_deriv.tuning.run.execution.budget import Budget
 from botorch_deriv.tuning.run.execution.evaluators import Parallel, Serial
 from botorch_deriv.tuning.run.execution.loop import INTERRUPTED, Loop
 from botorch_deriv.tuning.run.execution.objective import Objective, checked_catch
@@ -32,6 +33,7 @@ def minimize(
     *,
     budget: int,
     jac: bool | Callable[..., Any] = False,
+    jac_cost: float | None = None,
     x0: Any = None,
     args: Any = (),
     constraints: Any = (),
@@ -56,6 +58,9 @@ def minimize(
 ) -> OptimizeResult:
     """Minimise an expensive function, with or without its gradient.
 
+    Local descents go to the bottoms of basins, by a small GP around each. In a finite box a GP of
+    the whole box looks for better basins, and each evaluation goes to whichever expects more.
+
     An evaluation that raises, or returns NaN or an infinity, is recorded as failed, with a
     warning. The run goes on, and keeps away from where failures cluster. Ctrl-C returns the result
     so far. Any error that ends the run carries that result as its attribute `result`.
@@ -71,6 +76,9 @@ def minimize(
         budget: The largest number of evaluations, counting those in the journal. At most 10,000.
         jac: True, False, or a function that returns the gradient. That is a vector, with NaN for an
             unknown partial, or a dict of any of the partials, by name or position.
+        jac_cost: What a call of a separate `jac` costs, in calls of `fun`, with any constraints'
+            Jacobians. The run then decides from each value whether to call it, straight after
+            `fun`, and `budget` counts cost. None calls it every time, and counts evaluations.
         x0: A point, or a list of points, to evaluate first and to descend from. One that breaks a
             known constraint is moved to the nearest that does not, with a warning.
         args: Further arguments of `fun` and `jac`, after the point.
@@ -93,8 +101,7 @@ def minimize(
         batch_size: How many points to choose at once or to keep running, at most 1,024.
         acquisition: The policy that chooses points: "auto", "qei", "noisy-qei", "dkg",
             "directional", "deriv-ei", "gpgo", "constant-liar", "liar-mix" or "kriging-believer".
-            "auto" shares the budget between local descents and analytic qEI. `Optimizer`
-            describes them all.
+            Only "auto" has descents. `Optimizer` describes them all.
         hyperparameters: "map" fits one set. "mcmc" and "quadrature" average over many, by
             `fit_mcmc` or `fit_quadrature`. None is "quadrature" for "gpgo", and otherwise "map".
         noisy: If True, the answer is the posterior mean's minimum, not the best observation. None
@@ -118,8 +125,9 @@ def minimize(
         point, value (NaN if it failed) and reason for failing, and `violations` its largest
         violation of a constraint. The answer's is `maxcv`, and its gradient, if evaluated, is
         `jac`. `njev` counts the evaluations that gave a partial. `noisy` says whether the run was
-        treated as noisy, and `success` whether any evaluation succeeded and was feasible. If none
-        was, the answer is the least violating. `minima` lists the distinct minima that were found,
+        treated as noisy, and `success` whether any evaluation succeeded and was feasible, unless
+        the run diverged. If none was, the answer is the least violating.
+        `minima` lists the distinct minima that were found,
         each with its `x` and `fun`, and the answer first. `converged` says whether a descent has
         converged at `x`, and `message` why. `active_mask` and `multipliers` are as in SciPy's
         `least_squares` and SLSQP, and `feasible` marks the feasible evaluations.
@@ -154,16 +162,24 @@ def minimize(
         raise ValueError(f"x0 has {count} points, but budget is {budget}. Raise the budget.")
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of one result, not {callback!r:.80}.")
+    if jac_cost is not None and not callable(jac):
+        raise ValueError(
+            f"jac_cost is the cost of a call of jac, but jac is {jac!r}. Pass a function that "
+            "returns the gradient, or drop jac_cost."
+        )
+    tolerances = Tolerances(gtol, ftol)
     options = Options(
-        acquisition, hyperparameters, noisy, seed, device, scope, Tolerances(gtol, ftol)
+        acquisition, hyperparameters, noisy, seed, device, scope, tolerances, jac_cost
     )
     region = Region(space, known)
     with closing(Planner(region, goal, options, journal)) as planner:
-        done = min(budget, len(planner.history.records))
+        done = min(budget, round(planner.history.everything.costs.sum()))
         try:
             with tqdm(total=budget, initial=done, unit="evaluation", disable=not progress) as bar:
                 reporting = _by_position(callback), bar
-                loop = Loop(planner, evaluator, budget, batch_size, *reporting, stops)
+                loop = Loop(
+                    planner, evaluator, Budget(planner, budget), batch_size, *reporting, stops
+                )
                 loop.go()
             result, ending = planner.result(), loop.ending
         except KeyboardInterrupt:

@@ -2,6 +2,8 @@
 
 import os
 import warnings
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -11,6 +13,7 @@ from scipy.optimize import OptimizeResult
 from botorch_deriv.tuning.arrays import Array
 from botorch_deriv.tuning.data.record import Record
 from botorch_deriv.tuning.problem.constraints import parse
+from botorch_deriv.tuning.problem.fixed import fixed_values
 from botorch_deriv.tuning.problem.goal import Goal
 from botorch_deriv.tuning.problem.limits import TOLERANCE
 from botorch_deriv.tuning.problem.regions.region import Region
@@ -19,7 +22,7 @@ from botorch_deriv.tuning.problem.squares import SumOfSquares
 from botorch_deriv.tuning.proposers.descents.convergence import Tolerances
 from botorch_deriv.tuning.run.findings import queries
 from botorch_deriv.tuning.run.planner import Options, Planner
-from botorch_deriv.tuning.run.told import told_outputs, told_residuals, told_values
+from botorch_deriv.tuning.run.told import told_gradient, told_outputs, told_residuals, told_values
 
 _WEIGHTING = "sigma", "absolute_sigma", "loss", "f_scale"
 
@@ -46,6 +49,7 @@ class Optimizer:
         gtol: The projected gradient at which a descent has converged.
         ftol: The further gain at which it has.
         ctol: The largest violation that counts as feasible.
+        jac_cost: What a gradient costs, in evaluations of the value. `wants_gradient` weighs it.
         acquisition: The policy that chooses points. "qei" is analytic qEI, and "dkg" is d-KG.
             "auto" finds basins by qEI, and descends them by a local model.
             Once noise hides any further improvement near the best point, it shares the points
@@ -86,6 +90,7 @@ class Optimizer:
         gtol: float | None = None,
         ftol: float | None = None,
         ctol: Any = TOLERANCE,
+        jac_cost: float | None = None,
         acquisition: str = "auto",
         hyperparameters: str | None = None,
         noisy: bool | None = None,
@@ -101,25 +106,26 @@ class Optimizer:
                 raise TypeError(f"Optimizer got an unexpected keyword argument {name!r}{hint}.")
         self._space = space = Space(bounds, x0, max_step)
         known, expensive = parse(constraints, space, ctol, calls_expensive=False)
-        options = Options(
-            acquisition, hyperparameters, noisy, seed, device, scope, Tolerances(gtol, ftol)
-        )
+        settings = acquisition, hyperparameters, noisy, seed, device, scope
+        options = Options(*settings, Tolerances(gtol, ftol), jac_cost)
         limits = [each.limits for each in expensive]
         goal = SumOfSquares(limits, **weighting) if residuals else Goal(limits)
         self._planner = Planner(Region(space, known), goal, options, journal)
 
-    def ask(self, n: int = 1) -> Any:
+    def ask(self, n: int = 1, *, fixed: Mapping[Any, Any] | None = None) -> Any:
         """Choose points to evaluate. They are pending, and later asks allow for them, until told.
 
         Args:
             n: How many, at most 1,024.
+            fixed: Values that some parameters must have in these points, by name or position. The
+                rest are chosen to be best for them. Later asks are free again.
 
         Returns:
             An `n x d` array, or a list of n dicts if the parameters have names. There are fewer,
             or none, only when a local run has ended or awaits results, when a noise-free run has
             used up a finite space, or when no new point satisfies the known constraints.
         """
-        return self._space.shown(self._planner.ask(n))
+        return self._space.shown(self._planner.ask(n, fixed_values(fixed, self._space)))
 
     def tell(
         self,
@@ -173,9 +179,44 @@ class Optimizer:
         reason, records = None if error is None else str(error), []
         for i, point in enumerate(X):
             outputs = objectives[i], *others[i]
-            records.append(Record.of(point, outputs, reason, planner.history.direction_of(point)))
+            record = Record.of(point, outputs, reason, planner.history.direction_of(point))
+            records.append(replace(record, cost=planner.cost(record.has_gradient)))
         planner.settle_sizes(*records)
         planner.tell(records)
+        planner.check_gradients()
+
+    def wants_gradient(self, x: Any) -> bool:
+        """Whether the gradient at a point whose value has been told is worth its `jac_cost`.
+
+        Without a `jac_cost` it always is, unless the evaluation failed or has its gradient. In a
+        batch, tell all the values first, since a better one can make a gradient needless.
+
+        Args:
+            x: That point.
+        """
+        return self._planner.wants_gradient(self._index_of(x))
+
+    def tell_gradient(
+        self, x: Any, grad: Any, *, grad_std: Any = None, constraint_grads: Any = None
+    ) -> None:
+        """Add the gradient to a point whose value has been told. It is no further evaluation.
+
+        Args:
+            x: That point.
+            grad: As for `tell`.
+            grad_std: As for `tell`.
+            constraint_grads: As for `tell`.
+        """
+        planner, index = self._planner, self._index_of(x)
+        if not (record := planner.history.records[index]).awaits_gradient:
+            raise ValueError(
+                "x has its gradient already, or its evaluation failed. Pass a further evaluation "
+                "of it to tell."
+            )
+        given = grad, grad_std, constraint_grads
+        outputs = told_gradient(record.outputs, given, planner.goal.has_residuals, self._space)
+        cost = planner.cost(has_derivatives=True)
+        planner.amend(index, Record.of(record.x, outputs, record.error, record.direction, cost))
         planner.check_gradients()
 
     def result(self) -> OptimizeResult:
@@ -239,6 +280,14 @@ class Optimizer:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+    def _index_of(self, x: Any) -> int:
+        """Which of the told results is at this one point."""
+        if len(X := self._space.points("x", x, anywhere=True)) != 1:
+            raise ValueError(f"x has {len(X)} points. Pass one at a time.")
+        if (index := self._planner.history.index_of(X[0])) is None:
+            raise ValueError(f"x is {x!r:.80}, which has no result. Tell its value first.")
+        return index
 
     def _warn_of_other_choices(self, X: Array) -> None:
         """An old result may hold a choice that has since been dropped, but a slip is as likely."""

@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from numbers import Real
 
 import numpy as np
 import torch
@@ -30,12 +31,15 @@ from botorch_deriv.tuning.run.journal.file import Journal
 from botorch_deriv.tuning.run.noisy_answer import noisy_answer
 from botorch_deriv.tuning.run.result import result_of
 from botorch_deriv.tuning.schedule.claims import Schedule
+from botorch_deriv.tuning.schedule.gradients import gradient_level
+from botorch_deriv.tuning.schedule.slices import SliceSchedule
 from botorch_deriv.tuning.search.legal import made_legal
 from botorch_deriv.tuning.surrogate.fit import Modeller
 from botorch_deriv.tuning.surrogate.hyperparameters import HYPERPARAMETERS
 
 MAX_BATCH = 1024
 MAX_BYTES = 750_000_000  # A journal of these is within its own limit.
+_MOST_SLICES = 8
 
 
 @dataclass(frozen=True)
@@ -49,6 +53,7 @@ class Options:
     device: torch.device | str | None
     scope: str | None = None
     tolerances: Tolerances = field(default_factory=Tolerances)
+    jac_cost: float | None = None
 
     def __post_init__(self) -> None:
         if self.acquisition not in (names := tuple(RULES)):
@@ -64,6 +69,13 @@ class Options:
         if self.seed is not None:
             check_count("seed", self.seed, least=0)
         checked_device(self.device)
+        if (cost := self.jac_cost) is not None and (
+            isinstance(cost, bool) or not (isinstance(cost, Real) and 0 <= cost < np.inf)
+        ):
+            raise ValueError(
+                f"jac_cost is {cost!r:.80}. Pass what a gradient costs in evaluations of the "
+                "value, as a number of at least 0, or None."
+            )
 
     def is_local(self, space: Space) -> bool:
         """Whether a run in this space only descends. A scope that it rules out is refused."""
@@ -93,6 +105,7 @@ class Planner:
 
     Attributes:
         sizes: How many outputs each function has given since the run opened, if any.
+        jac_cost: What derivatives cost beside a value, or None if they come with every one.
     """
 
     def __init__(
@@ -114,6 +127,7 @@ class Planner:
         modeller = Modeller(device, method, rule.keeps_one_derivative, rule.has_descents)
         self.history = History(region, goal, self._seed(0), noisy)
         self.schedule = Schedule(self.history, rule, modeller, starts, options.tolerances, is_local)
+        self.jac_cost, self._slices = options.jac_cost, dict[bytes, SliceSchedule]()
         try:
             self.history.add(self._journal.records if self._journal else ())
             self.schedule.probes.warn(*known_errors(region.constraints))
@@ -121,8 +135,12 @@ class Planner:
             self.close()
             raise
 
-    def ask(self, n: int) -> Array:
-        """n points, which become pending. There are fewer only if no more new ones are found."""
+    def ask(self, n: int, fixed: Array | None = None) -> Array:
+        """n points, which become pending. There are fewer only if no more new ones are found.
+
+        Args:
+            fixed: For each parameter, the value that they must have, or NaN.
+        """
         check_count("n", n, most=MAX_BATCH)
         if (count := len(self.history.taken)) + n > MAX_ROWS:
             raise ValueError(
@@ -135,7 +153,7 @@ class Planner:
                 "partials, which is the most that a run holds. Start a new run from the answer."
             )
         with self._computing(count):
-            return self.schedule.ask(n)
+            return (self.schedule if fixed is None else self._slice(fixed)).ask(n)
 
     @property
     def reserves_last_evaluation(self) -> bool:
@@ -159,6 +177,28 @@ class Planner:
         with uninterrupted():
             self.save(records)
             self.history.add(records)
+
+    def amend(self, index: int, record: Record) -> None:
+        """The same for a record that takes the place of an earlier one, and adds its gradient."""
+        with uninterrupted():
+            if self._journal is not None:
+                self._journal.append([record], self._entropy, amends=True)
+            self.history.amend(index, record)
+
+    def cost(self, has_derivatives: bool) -> float:
+        """What an evaluation counts for in a budget."""
+        return 1 + float(self.jac_cost or 0) * has_derivatives
+
+    def wants_gradient(self, index: int) -> bool:
+        """Whether to buy the gradient for this record."""
+        history, descents = self.history, self.schedule.descents
+        if not (record := history.records[index]).awaits_gradient or self.jac_cost is None:
+            return record.awaits_gradient
+        if not history.everything.is_allowed[index]:
+            return False
+        row = history.row_of(index)
+        descents.updated(stop=descents.count or row)  # A resumed run's have yet to catch up.
+        return bool(history.table.y[row] <= gradient_level(descents, self.jac_cost, record.x, row))
 
     def settle_sizes(self, *records: Record) -> None:
         """Hold each function to the size of its first result. That overrules a journal's."""
@@ -219,6 +259,13 @@ class Planner:
     def close(self) -> None:
         if self._journal is not None:
             self._journal.close()
+
+    def _slice(self, fixed: Array) -> SliceSchedule:
+        """The last few are kept, which spares replaying their descents."""
+        found = self._slices.pop(key := fixed.tobytes(), None)
+        found = found if found and found.is_current else SliceSchedule(self.schedule, fixed)
+        self._slices = dict([*self._slices.items(), (key, found)][-_MOST_SLICES:])
+        return found
 
     @property
     def _largest_record(self) -> int:

@@ -50,7 +50,7 @@ def _best_evaluation(history: History, descents: Descents) -> OptimizeResult:
         maxcv=np.nan,
         minima=[OptimizeResult(x=shown(x), fun=y) for x, y in _minima(history.table, descents)],
         nfev=len(table),
-        njev=sum(bool(np.isfinite(each.outputs[0].jacobian).any()) for each in history.records),
+        njev=sum(each.has_gradient for each in history.records),
         X=shown(table.X),
         y=table.y.copy(),
         violations=table.violations.copy(),
@@ -105,6 +105,8 @@ def _descent_at(rows: list[int], descents: Descents) -> Descent | None:
 def _summary(history: History, result: OptimizeResult) -> str:
     table, grid = history.everything, history.space.grid
     text = f"{len(table)} evaluations, of which {np.isnan(table.y).sum()} failed."
+    if (cost := table.costs.sum()) != len(table):
+        text += f" With their gradients they cost {cost:g}."
     if outside := np.isinf(table.violations).sum():
         text += f" {outside} lie outside the bounds{', or between steps' * grid.has_steps}."
     if not history.is_constrained or np.isnan(result.fun):

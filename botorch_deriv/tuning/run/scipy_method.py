@@ -23,7 +23,7 @@ from botorch_deriv.tuning.run.minimize import minimize, takes_intermediate_resul
 _OURS = (
     *("batch_size", "acquisition", "hyperparameters", "noisy", "seed"),
     *("device", "executor", "journal", "progress", "catch"),
-    *("scope", "max_step", "gtol", "ftol", "ctol", "target", "timeout"),
+    *("scope", "max_step", "gtol", "ftol", "ctol", "target", "timeout", "jac_cost"),
 )
 _LIMITS = ("maxiter", "maxfev", "maxfun")
 # SciPy's names for our options. The first of them that is given counts.

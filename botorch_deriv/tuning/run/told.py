@@ -70,6 +70,25 @@ def told_outputs(
     return found
 
 
+def told_gradient(
+    outputs: Sequence[Output], given: Sequence[Any], is_fit: bool, space: Space
+) -> list[Output]:
+    """One point's outputs, with the `grad`, `grad_std` and `constraint_grads` told later."""
+    (grad, grad_std, grads), (objective, *others) = given, outputs
+    if is_fit:
+        parts = objective.values, grad, objective.stds, grad_std
+        (objective,) = told_residuals(parts, 1, None, space)
+    else:
+        (objective,) = told_values((objective.values, grad, objective.stds, grad_std), 1, space)
+    if grads is None:
+        return [objective, *others]
+    if not others:
+        raise ValueError("constraint_grads is given, but x has no constraint_values. Drop it.")
+    (grads,), sizes = _by_point("constraint_grads", grads, 1), [len(o.values) for o in others]
+    pairs = zip(others, _jacobians(grads, sizes, space), strict=True)
+    return [objective, *(other._replace(jacobian=jacobian) for other, jacobian in pairs)]
+
+
 def _for_each(name: str, value: Any, count: int) -> list[Any]:
     """A fit's argument for each point. One number will do for all the noise."""
     is_list = isinstance(value, list | tuple) or np.ndim(value) > 0

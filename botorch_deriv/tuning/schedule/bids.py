@@ -38,11 +38,8 @@ class Bids:
         for descent in self._descents.active:
             with np.errstate(all="ignore"):
                 descent.prepare(len(self._table))
-                centre, plan, bid = descent.centre, descent.plan, self._bid(descent, best)
-            lower = (c.u for c in centres if c.level < centre.level and descent.holds(c.u))
-            lower = (self._table.circles.unrolled(u, centre.u) for u in lower)
-            nears = (np.abs(plan.u - u).max() < np.abs(centre.u - u).max() / 2 for u in lower)
-            if descent is self.lowest or not any(nears):
+                bid = self._bid(descent, best)
+            if descent is self.lowest or not any(map(descent.is_bound_for, centres)):
                 yield descent, bid
 
     def outbid(self, descent: Descent, bid: float, places: int = 0) -> bool:
@@ -68,8 +65,8 @@ class Bids:
     def lacks_design(self) -> bool:
         """Whether too few points lie apart for the global model to be of use."""
         history = self._turn.history
-        has_slopes = bool(history.known_partials) and not history.is_noisy
-        size = design_size(history.space.num_axes, has_slopes)
+        exact = 0 if history.is_noisy else len(history.known_partials)
+        size = design_size(history.space.num_axes - exact)
         return self.is_try.sum() + len(history.pending) < size
 
     @cached_property

@@ -17,6 +17,7 @@ from botorch_deriv.numerics.mvn.expectation_propagation import SignPosterior, si
 from botorch_deriv.tuning.arrays import Array, Mask
 from botorch_deriv.tuning.settings import FAILURES, SEARCH
 
+_MOST_POINTS = 256  # It holds only this many evaluations, which bounds its cost.
 _NUGGET = 1e-10  # The latent noise variance, which sets how sharp the edge can be.
 
 
@@ -43,7 +44,7 @@ class FailureModel:
         """The fitted model, or None if nothing failed. A success cancels failures at its point."""
         worked = set(map(tuple, points[~has_failed]))
         is_kept = ~has_failed | np.array([tuple(point) not in worked for point in points])
-        rows = np.flatnonzero(is_kept)[-FAILURES.recent_points :]
+        rows = np.flatnonzero(is_kept)[-_MOST_POINTS:]
         U, failed = (torch.from_numpy(part[rows]).to(device) for part in (points, has_failed))
         if not failed.any():
             return None

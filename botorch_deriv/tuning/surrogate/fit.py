@@ -13,6 +13,7 @@ import torch
 
 from botorch_deriv.models.deriv_gp import DerivGP
 from botorch_deriv.tuning.arrays import Mask
+from botorch_deriv.tuning.data.exploding import without_exploded
 from botorch_deriv.tuning.data.history import History
 from botorch_deriv.tuning.data.noise import above_gaps
 from botorch_deriv.tuning.data.table import Table
@@ -44,6 +45,7 @@ class Modeller:
         is_directional: Whether the model sees only one derivative of each gradient.
         is_thinned: Whether the model holds a bounded number of points.
         earlier: The last model that chose points, from whose walkers MCMC goes on.
+        whole: If the points are chosen in a slice of a run's region, that run's history.
     """
 
     device: torch.device
@@ -51,9 +53,12 @@ class Modeller:
     is_directional: bool
     is_thinned: bool
     earlier: DerivGP | None = None
+    whole: History | None = None
 
     def fit(self, history: History, is_final: bool = False) -> Surrogate:
         """The surrogate with the likeliest hyperparameters."""
+        if self.whole is not None:
+            return replace(replace(self, whole=None).fit(self.whole), within=history.region.bounds)
         table = history.table.along_directions() if self.is_directional else history.table
         table = replace(table, is_noisy=bool(history.is_noisy))
         surrogate = fit_surrogate(table, self.device, self.is_thinned, is_final)
@@ -104,7 +109,7 @@ def failures_without_model(table: Table) -> FailureModel | None:
 def _affordable(table: Table, is_thinned: bool) -> tuple[Mask, Table]:
     """Which evaluations a model holds, and those with as many gradients as it can afford."""
     is_held = thinned(table, capacity(table)) if is_thinned else np.isfinite(table.y)
-    held = table.only(is_held)
+    held = without_exploded(table.only(is_held))
     # Whole gradients in many inputs are cheap, since the subspace solver takes them.
     if is_thinned and ((known := np.isfinite(held.slopes)).all(-1) == known.any(-1)).all():
         return is_held, held

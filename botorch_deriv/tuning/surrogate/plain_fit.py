@@ -22,6 +22,7 @@ from botorch_deriv.models.inspection import cached_posterior
 from botorch_deriv.models.posterior.leave_one_out import leave_one_out
 from botorch_deriv.numerics.device import making_on, on_host
 from botorch_deriv.tuning.arrays import Array, Mask
+from botorch_deriv.tuning.data.exploding import without_exploded
 from botorch_deriv.tuning.data.noise import above_gaps
 from botorch_deriv.tuning.data.table import Table
 from botorch_deriv.tuning.settings import SHARED
@@ -56,7 +57,7 @@ class PlainFit(NamedTuple):
 def plain_fit(table: Table, device: torch.device) -> PlainFit:
     """The best fit to a table with no failures, less its outliers."""
     table = table.only(~(_spikes(table, device) if table.is_noisy else _penalties(table)))
-    is_fitted = _some(table, capacity(table))
+    is_fitted = _some(table := without_exploded(table), capacity(table))
     fitted, rest = table.only(is_fitted), table.only(~is_fitted)
     # Whole gradients in many inputs are cheap to fit, but not to leave out one at a time.
     is_known = np.isfinite(fitted.slopes)

@@ -1,4 +1,8 @@
-"""The likeliest of a few GPs of the values: smooth or rough, plain or logarithmic."""
+"""The likeliest of a few GPs of the values: smooth or rough, plain or logarithmic.
+
+No Cholesky factor is extended between steps. Up to a few hundred rows a fresh one is as quick, and
+a resumed run then chooses the same points.
+"""
 
 import math
 from collections.abc import Iterable

@@ -35,6 +35,7 @@ class Surrogate:
         margins: The GPs of the expensive constraints. None if none has given a value.
         outliers: How many values it has set aside.
         residuals: The GP of a fit's residuals, if that is to choose the points.
+        within: A box in the cube, into which the eligible points are moved to be ranked.
     """
 
     model: DerivGP
@@ -45,6 +46,7 @@ class Surrogate:
     margins: MarginModel | None = None
     outliers: int = 0
     residuals: ResidualModel | None = None
+    within: Array | None = None
 
     def tensor(self, array: Array) -> Tensor:
         """An array with the model's dtype and device."""
@@ -53,7 +55,12 @@ class Surrogate:
     @cached_property
     def ranking(self) -> tuple[Tensor, Tensor]:
         """The eligible points, from the lowest posterior mean up, and those means."""
-        return ranked_by_mean(self.model, self.is_eligible)
+        U, means = ranked_by_mean(self.model, self.is_eligible)
+        if self.within is not None:
+            U = U.clamp(*self.tensor(self.within))
+            means, order = mean_at(self.model, U)[:, 0].sort(stable=True)
+            U = U[order]
+        return U, means
 
     def best_points(self, count: int) -> Array:
         """The first points of that ranking, or else the least violating."""

@@ -1,8 +1,8 @@
-"""The default rule: qEI finds basins, and local descents take exact gradients to their bottoms.
+"""The default rule: qEI finds basins, which local descents take to their bottoms.
 
-With noise there are no descents, and EI keeps sampling the minimum that it has found, though that
-may be a poor one. Values at its very bottom say little about where the bottom is. So once noise
-hides any further improvement, every second point explores, and the others locate it by d-KG.
+With noise, EI keeps sampling the minimum that it has found, though that may be a poor one. Values
+at its very bottom say little about where the bottom is. So once noise hides any further
+improvement, every second point explores, and the others locate the minimum by d-KG.
 """
 
 import numpy as np

@@ -48,8 +48,7 @@ class Descent:
     Attributes:
         centre: That point, with the model's estimates for what is unknown or noisy there.
         radius: Half the side of the box.
-        pace: How much a step counts, from 1 with gradients down to about 3 / d on values alone.
-        setbacks: The broken promises since the centre last moved, at that pace.
+        setbacks: The broken promises since the centre last moved, at its pace.
     """
 
     outlook: Outlook
@@ -58,10 +57,14 @@ class Descent:
     def __init__(self, terrain: Terrain, first: Point) -> None:
         self.terrain, self.first, self.centre, self.steps = terrain, first, first, list[Step]()
         self.radius = DESCENT.first_radius[bool(np.isnan(first.gradient).all())]
-        unseen = terrain.unseen(first)
-        self.pace = min(1.0, DESCENT.pace * (1 + int((~unseen).sum())) / (1 + len(unseen)))
         self.setbacks, self._strangers, self._count = 0.0, 0, 0
         self._unit = float(np.nanmax(np.abs(first.gradient), initial=0) or abs(first.value) or 1)
+
+    @property
+    def pace(self) -> float:
+        """How much a step counts, from 1 with a gradient down to about 3 / d on values alone."""
+        unseen = self.terrain.unseen(self.centre)
+        return min(1.0, DESCENT.pace * (1 + int((~unseen).sum())) / (1 + len(unseen)))
 
     @property
     def window(self) -> int:
@@ -76,6 +79,13 @@ class Descent:
     def holds(self, u: Array) -> bool:
         reach = OVERHANG * self.radius * self.terrain.axes + 1e-12
         return bool((np.abs(self.terrain.moves(u, self.centre.u)) <= reach).all())
+
+    def is_bound_for(self, point: Point) -> bool:
+        """Whether that point is lower, and its next step would go more than halfway there."""
+        if not (point.level < self.centre.level and self.holds(point.u)):
+            return False
+        after, now = np.abs(self.terrain.moves(np.array([self.plan.u, self.centre.u]), point.u))
+        return bool(after.max() < now.max() / 2)
 
     def prepare(self, count: int) -> None:
         """Give it a plan if it has not stepped, from most of the first `count` evaluations."""

@@ -3,6 +3,7 @@
 import numpy as np
 
 from botorch_deriv.tuning.arrays import Array, Indices, Mask
+from botorch_deriv.tuning.data.exploding import has_exploded
 from botorch_deriv.tuning.data.history import History
 from botorch_deriv.tuning.proposers.descents.points import Point
 from botorch_deriv.tuning.settings import DESCENT, LOCAL
@@ -28,9 +29,8 @@ class Terrain:
         self.history, self.region, self.space = history, history.region, history.space
         self.is_noisy, self.goal = bool(history.is_noisy), history.table.goal
         self.axes = self.space.strides(self.space.high) <= DESCENT.first_radius[0]
-        self.axes &= (
-            live & ~(self.space.is_categorical | self.space.conditions.is_parent)[self.space.owners]
-        )
+        is_switch = self.space.is_categorical | self.space.conditions.is_parent
+        self.axes &= live & self.region.active_axes & ~is_switch[self.space.owners]
         self.moves = self.space.circles.moves
         self.is_plain_fit = self.goal.has_residuals and not self.goal.limits
         self._points: dict[int, Point] = {}
@@ -51,11 +51,13 @@ class Terrain:
             table, known, axes = self.history.table, self.region.constraints, self.axes
             u, (low, high) = table.U[i].copy(), self.space.cube_bounds  # A view keeps the table.
             margins = np.append(table.margins[i], known.margins(u[None]))
+            # Only earlier points judge its gradient, so that later ones change no step.
+            gradient = np.where(has_exploded(table, i, i), np.nan, table.slopes[i, axes])
             self._points[i] = Point(
                 i,
                 u,
                 table.y[i].item() if np.isfinite(margins).all() else np.nan,
-                table.slopes[i, axes],
+                gradient,
                 margins,
                 np.vstack([table.margin_slopes[i], known.jacobian(u[None])[0]])[:, axes],
                 np.append(table.goal.sides.is_equality, known.is_equality),

@@ -29,27 +29,32 @@ class Descents:
 
     Attributes:
         own: The evaluations that some descent planned.
+        count: How many of the table's rows they have taken in.
     """
 
     def __init__(self, history: History, tolerances: Tolerances | None) -> None:
-        self.terrain, self.tolerances, self._count = Terrain(history), tolerances, 0
+        self.terrain, self.tolerances, self.count = Terrain(history), tolerances, 0
         self.all, self.own = list[Descent](), set[int]()
         self._reviews: dict[Descent, Review] = {}
         self._open: list[Descent] = []
+        self._amendments = len(history.amended)
 
     @np.errstate(all="ignore")  # Values may be as large as a float can be.
-    def updated(self) -> Self:
-        """Take in the new evaluations, but for those outside the region."""
+    def updated(self, stop: int | None = None) -> Self:
+        """Take in the new evaluations before row `stop`, but for those outside the region."""
         history = self.terrain.history
         table = history.table
         # A constraint may have changed its size, or a replicate may have shown noise.
-        if table.goal is not self.terrain.goal or bool(history.is_noisy) != self.terrain.is_noisy:
+        is_changed = table.goal is not self.terrain.goal
+        is_changed |= bool(history.is_noisy) != self.terrain.is_noisy
+        if is_changed or history.has_amended(self.count, self._amendments):
             Descents.__init__(self, history, self.tolerances)
-        for i in np.flatnonzero(table.is_allowed[self._count :]) + self._count:
+        self._amendments = len(history.amended)
+        for i in np.flatnonzero(table.is_allowed[self.count : stop]) + self.count:
             with uninterrupted():
                 if self.tolerances is not None:
                     self._add(self.terrain.about(int(i)).point(int(i)), self.tolerances)
-                self._count = int(i) + 1
+                self.count = int(i) + 1
         return self
 
     def resume(self, earlier: "Descents") -> None:
@@ -103,10 +108,19 @@ class Descents:
             self._drop_hopeless()
 
     def _drop_hopeless(self) -> None:
-        """Set aside those that would stay above the best value, even if their last gains grew."""
+        """Set aside those that would stay above the best value, even if their last gains grew.
+
+        One that is bound for where another has ended would never step again, and its trust region
+        would keep new ones from starting.
+        """
+        ends = [each.centre for each in self.all if self.ending(each) not in (None, Ending.MERGED)]
         best = min((d.centre.value for d in self.all if d.centre.is_feasible), default=np.inf)
         for descent in self.active:
             gains = [step.gain for step in descent.steps if step.is_own][-descent.window :]
             lowest = descent.centre.level - DESCENT.growth * sum(gains)
-            if len(gains) == descent.window and lowest > best and descent is not self.lowest:
+            is_hopeless = len(gains) == descent.window and lowest > best
+            is_hopeless = is_hopeless or bool(
+                descent.steps and any(map(descent.is_bound_for, ends))
+            )
+            if is_hopeless and descent is not self.lowest:
                 self._open.remove(descent)

@@ -27,10 +27,13 @@ class Agreement:
     def __init__(self, history: History) -> None:
         self._history, self._count, self._last = history, 1, _Pair(np.inf, True)
         self.is_rough, self.finest, self._resolution = False, np.inf, np.inf
+        self._amendments = len(history.amended)
 
     @np.errstate(all="ignore")
     def updated(self) -> Self:
-        table = self._history.table
+        if self._history.has_amended(self._count, self._amendments):
+            Agreement.__init__(self, self._history)
+        table, self._amendments = self._history.table, len(self._history.amended)
         for i in np.flatnonzero(np.isfinite(table.slopes[self._count :]).any(-1)) + self._count:
             j = int(np.abs(table.U[:i] - table.U[i]).max(-1).argmin())
             move, change = table.U[i] - table.U[j], table.y[i] - table.y[j]

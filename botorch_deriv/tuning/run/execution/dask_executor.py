@@ -13,7 +13,7 @@ from distributed import Client, Event, Reschedule, get_client
 from distributed.cfexecutor import ClientExecutor
 
 from botorch_deriv.tuning.arrays import Array
-from botorch_deriv.tuning.run.execution.objective import Objective, Outcome
+from botorch_deriv.tuning.run.execution.objective import Objective, Outcome, Wanted
 
 
 class DaskExecutor:
@@ -27,8 +27,10 @@ class DaskExecutor:
             )
         self._executor = executor
 
-    def submit(self, objective: Objective, x: Array, ticket: str) -> Future[Outcome]:
-        task = self._executor.submit(_evaluate, objective, x, ticket)
+    def submit(
+        self, objective: Objective, x: Array, wanted: Wanted, ticket: str
+    ) -> Future[Outcome]:
+        task = self._executor.submit(_evaluate, objective, x, wanted, ticket)
         return _Evaluation(task, self._executor._client, ticket)
 
 
@@ -89,7 +91,7 @@ class _EvaluationError(Exception):
         return str(self.outcome.reason)
 
 
-def _evaluate(objective: Objective, x: Array, ticket: str) -> Outcome | None:
+def _evaluate(objective: Objective, x: Array, wanted: Wanted, ticket: str) -> Outcome | None:
     """The task, on a worker. None if it was withdrawn."""
     with suppress(ValueError):  # A worker's own pool of processes has no client.
         begun, withdrawn = _flags(ticket, get_client())
@@ -97,7 +99,7 @@ def _evaluate(objective: Objective, x: Array, ticket: str) -> Outcome | None:
         if withdrawn.is_set():
             begun.clear()  # The caller may have cleared the flags already.
             return None
-    outcome = objective(x)
+    outcome = objective(x, wanted)
     if isinstance(outcome.error, Reschedule):
         raise outcome.error
     # A value is kept though `jac` raised, since another attempt might not give one.

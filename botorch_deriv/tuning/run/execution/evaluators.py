@@ -13,7 +13,7 @@ from typing import Any
 from botorch_deriv.tuning.arrays import Array
 from botorch_deriv.tuning.data.record import Record
 from botorch_deriv.tuning.interrupts import uninterrupted
-from botorch_deriv.tuning.run.execution.objective import Objective, Outcome
+from botorch_deriv.tuning.run.execution.objective import Objective, Outcome, Wanted
 
 _WAKE_SECONDS = 0.5  # An untimed wait is deaf to Ctrl-C on some systems.
 
@@ -34,6 +34,8 @@ class Finished:
 
 # Turns a point's outcome into a record, and writes that to the journal.
 Save = Callable[[Outcome], Finished]
+# Says when a point's derivatives are wanted. It is called as late as it can be.
+Offer = Callable[[Array], Wanted]
 
 
 class Serial:
@@ -41,21 +43,21 @@ class Serial:
 
     def __init__(self, objective: Objective) -> None:
         self._objective = objective
-        self._waiting: deque[tuple[Array, Save]] = deque()
+        self._waiting: deque[tuple[Array, Offer, Save]] = deque()
         self.finished: deque[Finished] = deque()
 
     def __len__(self) -> int:
         """How many points have been submitted, and not yet taken from `finished`."""
         return len(self._waiting) + len(self.finished)
 
-    def submit(self, x: Array, save: Save) -> None:
-        self._waiting.append((x, save))
+    def submit(self, x: Array, offer: Offer, save: Save) -> None:
+        self._waiting.append((x, offer, save))
 
     def wait(self) -> None:
         """Return once `finished` holds something."""
         if not self.finished:
-            x, save = self._waiting.popleft()
-            outcome = self._objective(x)
+            x, offer, save = self._waiting.popleft()
+            outcome = self._objective(x, offer(x))
             with uninterrupted():
                 self.finished.append(save(outcome))
 
@@ -78,15 +80,16 @@ class Parallel:
         with self._mutex:
             return len(self._running) + len(self.finished)
 
-    def submit(self, x: Array, save: Save) -> None:
+    def submit(self, x: Array, offer: Offer, save: Save) -> None:
         def on_done(future: Future[Outcome]) -> None:
             with self._mutex:  # So the journal's order is that of `finished`.
                 self.finished.append(_collected(future, save))
                 self._running.discard(future)
             self._wakeups.put(None)
 
+        wanted = offer(x)
         with uninterrupted():
-            future = self._executor.submit(self._objective, x, uuid.uuid4().hex)
+            future = self._executor.submit(self._objective, x, wanted, uuid.uuid4().hex)
             self._running.add(future)
             future.add_done_callback(on_done)
 

@@ -14,8 +14,9 @@ from botorch_deriv.tuning.arrays import Array
 from botorch_deriv.tuning.data.record import Record
 from botorch_deriv.tuning.data.table import Table
 from botorch_deriv.tuning.interrupts import uninterrupted
+from botorch_deriv.tuning.run.execution.budget import Budget
 from botorch_deriv.tuning.run.execution.evaluators import Finished, Parallel, Serial
-from botorch_deriv.tuning.run.execution.objective import Outcome
+from botorch_deriv.tuning.run.execution.objective import Outcome, Wanted
 from botorch_deriv.tuning.run.execution.stops import Stops
 from botorch_deriv.tuning.run.planner import Planner
 
@@ -39,7 +40,7 @@ class Loop:
 
     planner: Planner
     evaluator: Serial | Parallel
-    budget: int
+    budget: Budget
     batch_size: int
     callback: Callable[[OptimizeResult], Any] | None
     bar: tqdm
@@ -67,7 +68,7 @@ class Loop:
         planner, busy = self.planner, len(self.evaluator)
         if self.ending or (busy and isinstance(self.evaluator, Serial)):
             return
-        left = self.budget - int(planner.history.everything.costs.sum()) - busy
+        left = self.budget.left(busy)
         room = min(self.batch_size - busy, left)
         if (count := min(room, left - planner.reserves_last_evaluation)) > 0:
             self._submit(planner.ask(count))
@@ -78,11 +79,16 @@ class Loop:
 
     def _submit(self, X: Array) -> None:
         for x in X:
-            self.evaluator.submit(x, partial(self._save, x, self.planner.history.direction_of(x)))
+            save = partial(self._save, x, self.planner.history.direction_of(x))
+            self.evaluator.submit(x, self._offer, save)
+
+    def _offer(self, x: Array) -> Wanted:
+        return self.budget.offer(x, busy=len(self.planner.history.pending))
 
     def _save(self, x: Array, direction: Array | None, outcome: Outcome) -> Finished:
         """Write an outcome to the journal. An executor's thread may call this."""
-        record = Record.of(x, outcome.outputs, outcome.reason, direction)
+        cost = self.planner.cost(outcome.has_derivatives)
+        record = Record.of(x, outcome.outputs, outcome.reason, direction, cost)
         try:
             self.planner.settle_sizes(record)
         except ValueError as error:
@@ -102,8 +108,9 @@ class Loop:
             finished = self.evaluator.finished.popleft()
             if finished.record is not None:
                 self.planner.history.add([finished.record])
+                self.budget.release(finished.record.x)
                 self.bar.set_postfix(_progress(self.planner.history.table), refresh=False)
-                self.bar.update()
+                self.bar.update(round(self.planner.history.everything.costs.sum()) - self.bar.n)
         return finished
 
     def _react(self, finished: Finished) -> None:
@@ -121,7 +128,7 @@ class Loop:
             warnings.warn(message, RuntimeWarning, stacklevel=4)
             self._failures += 1
         planner.check_gradients()
-        is_last = len(planner.history.records) >= self.budget or planner.history.is_exhausted
+        is_last = self.budget.left() <= 0 or planner.history.is_exhausted
         if not planner.history.successes and (self._failures >= _MAX_INITIAL_FAILURES or is_last):
             raise RuntimeError(
                 f"fun failed at all of the first {len(planner.history.table)} points, last with "

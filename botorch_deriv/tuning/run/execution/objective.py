@@ -23,6 +23,9 @@ from botorch_deriv.tuning.run.execution.returns import (
 _LONGEST_REASON = 2000
 _LARGEST_RESIDUAL = 1e150  # The sum of the squares of larger ones could overflow.
 
+# Says from the objective's values whether to call for the derivatives. None always does.
+Wanted = Callable[[Array], bool] | None
+
 
 @dataclass(frozen=True)
 class Outcome:
@@ -33,12 +36,14 @@ class Outcome:
         error: Why a value or a derivative is missing, if one is.
         is_misuse: Whether the error is that a function returned the wrong type or shape.
         is_uncaught: Whether the error is not among those that `catch` names, and ends the run.
+        has_derivatives: Whether they were called for, even if in vain.
     """
 
     outputs: Sequence[Output] = ()
     error: BaseException | None = None
     is_misuse: bool = False
     is_uncaught: bool = False
+    has_derivatives: bool = False
 
     @property
     def has_raised(self) -> bool:
@@ -88,7 +93,7 @@ class Objective:
                 "that returns the gradient, or False. Finite differences would waste the budget."
             )
 
-    def __call__(self, x: Array, ticket: object = None) -> Outcome:
+    def __call__(self, x: Array, wanted: Wanted = None, ticket: object = None) -> Outcome:
         """Evaluate at x. A unique ticket stops Dask from answering a repeat from its cache."""
         outputs, space = list[Output](), self.space
         try:
@@ -109,6 +114,8 @@ class Objective:
                     found.append(Output(each.values(returned)))
                 if not np.isfinite(found[-1].values).all():
                     return Outcome(error=ValueError(f"{each.limits.name} returned {returned}."))
+            if wanted is not None and not wanted(values):
+                return Outcome(found)
             outputs = found
             returned = (
                 self.jac(space.shown(x), *self.args) if callable(self.jac) else parts.get("grad")
@@ -120,16 +127,18 @@ class Objective:
                     returned, values = each.jac(space.shown(x), *each.args), outputs[i].values
                     with reading():
                         outputs[i] = Output(values, each.jacobian(returned, len(values), space))
-            return Outcome(outputs)
+            return Outcome(outputs, has_derivatives=True)
         except MisuseError as error:
-            return Outcome(outputs, TypeError(str(error)), is_misuse=True)
+            return Outcome(outputs, TypeError(str(error)), True, has_derivatives=bool(outputs))
         except self.catch as error:
-            return Outcome(outputs, error)
+            return Outcome(outputs, error, has_derivatives=bool(outputs))
         except (Exception, KeyboardInterrupt) as error:
             if not outputs:
                 raise
             # Only a derivative was cut short, and the values are saved before the run ends.
-            return Outcome(outputs, error, is_uncaught=isinstance(error, Exception))
+            return Outcome(
+                outputs, error, False, isinstance(error, Exception), has_derivatives=True
+            )
 
     def _values(self, returned: Any) -> Array:
         if not self.has_residuals:

@@ -10,6 +10,8 @@ from io import FileIO
 from pathlib import Path
 from typing import Any, NoReturn
 
+import numpy as np
+
 from botorch_deriv.tuning.data.record import Record
 from botorch_deriv.tuning.run.journal.description import Description
 from botorch_deriv.tuning.run.journal.format import OPENING, ROUNDED, decode, encode
@@ -38,9 +40,13 @@ class Journal:
         self.records, self.seed = self._open()
         self._count = len(self.records)
 
-    def append(self, records: Sequence[Record], seed: int) -> None:
-        """Write all the records or none. Any thread may call this."""
-        text = "".join(encode(record, self._problem, seed) for record in records).encode()
+    def append(self, records: Sequence[Record], seed: int, amends: bool = False) -> None:
+        """Write all the records or none. Any thread may call this.
+
+        Args:
+            amends: Whether they take the places of earlier ones that have no gradients.
+        """
+        text = "".join(encode(record, self._problem, seed, amends) for record in records).encode()
         with self._mutex:
             if self._file.closed:
                 raise ValueError(f"journal {self._path} is closed. Open it with a new Optimizer.")
@@ -55,7 +61,7 @@ class Journal:
                 self._file.truncate(self._size)
                 raise
             self._size += len(self._line_end + text)
-            self._line_end, self._count = b"", self._count + len(records)
+            self._line_end, self._count = b"", self._count + len(records) * (not amends)
 
     def close(self) -> None:
         with self._mutex:
@@ -135,16 +141,27 @@ def decoded(
     lines: Sequence[bytes], path: Path, problem: Description
 ) -> tuple[list[Record], int | None, list[str], bool]:
     """The evaluations on these lines, and the last line's other fields, as in `Line`."""
-    records, seed, changes, is_rounded = [], None, list[str](), False
+    records, seed, changes, is_rounded = list[Record](), None, list[str](), False
     for number, line in enumerate(lines, start=1):
         if not line.strip():
             continue
         try:
-            record, seed, changes, is_rounded = decode(line.decode(), problem)
+            record, seed, changes, is_rounded, amends = decode(line.decode(), problem)
         except ValueError as error:
             raise ValueError(f"journal {path}, line {number}, {error}") from error
-        records.append(record)
+        if amends and (index := _amended(records, record)) is not None:
+            records[index] = record
+        else:
+            records.append(record)
     return records, seed, changes, is_rounded
+
+
+def _amended(records: Sequence[Record], new: Record) -> int | None:
+    """The last that awaits a gradient at the same point. Someone may have deleted its line."""
+    for i, old in reversed([*enumerate(records)]):
+        if np.array_equal(old.x, new.x, equal_nan=True) and old.awaits_gradient:
+            return i
+    return None
 
 
 def _is_torn(line: bytes) -> bool:

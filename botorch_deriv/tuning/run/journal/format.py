@@ -39,29 +39,37 @@ class Line(NamedTuple):
     Attributes:
         changes: A sentence on each change in the problem since.
         is_rounded: Whether another program has rewritten the line with fewer digits.
+        amends: Whether it repeats an earlier evaluation, to add a gradient that was told later.
     """
 
     record: Record
     seed: int
     changes: list[str]
     is_rounded: bool
+    amends: bool
 
 
-def encode(record: Record, problem: Description, seed: int) -> str:
+def encode(record: Record, problem: Description, seed: int, amends: bool = False) -> str:
     """One line of strict ASCII JSON, with null for NaN. The seed is text: too long for pandas."""
     (objective, *others), x = record.within(problem.space).outputs, record.x
     is_fit = problem.goal.has_residuals
     version = _BOUNDED_VERSION if problem.space.is_bounded else _SCALAR_VERSION
     keys = _FIT_KEYS if is_fit else _KEYS
     parts = (_encoded(part, problem, x) for part in objective)
+    spending = {"cost": record.cost, "amends": amends} if amends or record.cost != 1 else {}
     row = {
-        "version": VERSION if problem.has_options else _FIT_VERSION if is_fit else version,
+        "version": VERSION
+        if problem.has_options or spending
+        else _FIT_VERSION
+        if is_fit
+        else version,
         "x": problem.keyed([to_json(value) for value in problem.space.plain(x)], x),
         **({"fit_cost": _cost(objective, problem)} if is_fit else {}),
         **dict(zip(keys, parts, strict=True)),
         "constraints": _encoded_constraints(others, problem, x),
         "direction": None if record.direction is None else listed(record.direction),
         "error": record.error,
+        **spending,
         "time": datetime.now(UTC).isoformat(timespec="milliseconds"),
         "space": problem.described_space,
         "seed": hex(seed),
@@ -105,7 +113,8 @@ def decode(line: str, problem: Description) -> Line:
             elif box.conditions:
                 box.points("x", _point(row), anywhere=True)  # It lacks no active parameter.
             changes = [] if is_rounded else problem.changes_since(row["space"], limits)
-            return Line(_record(row, problem), int(row["seed"], 16), changes, is_rounded)
+            record, seed = _record(row, problem), int(row["seed"], 16)
+            return Line(record, seed, changes, is_rounded, bool(row.get("amends")))
     except (ValueError, TypeError, KeyError, OverflowError, RecursionError) as error:
         remedy = "Mend that line or delete it, or give the path of a new file."
         raise ValueError(
@@ -145,7 +154,10 @@ def _record(row: dict[str, Any], problem: Description) -> Record:
         outputs.append(Output(values, space.gradients("jac", entry["jac"], len(values), "values")))
     # Nothing says which function gave which values, so they are matched only by their order.
     is_matched = len(outputs) == len(problem.goal.functions)
-    return Record.of(x, outputs if is_matched else outputs[:1], row["error"], direction)
+    cost = 1.0 if row.get("cost") is None else row["cost"]
+    if isinstance(cost, str | bool) or not 1 <= cost < np.inf:
+        raise ValueError("cost must be a number of at least 1, or null.")
+    return Record.of(x, outputs if is_matched else outputs[:1], row["error"], direction, cost)
 
 
 def _encoded_constraints(outputs: list[Output], problem: Description, x: Array) -> list[Any]:

@@ -3,6 +3,8 @@
 Its coordinates are whitened by a metric and divided by the points' typical distance. So it always
 sees a round problem of unit size, however deep a descent goes. Its prior mean is a plane through
 the centre plus the metric's quadratic, which is how curvature outlives the points that showed it.
+It is not built on `DerivGP`'s core, whose noise cannot be even in the inputs yet skewed in these
+coordinates.
 """
 
 from copy import copy
