@@ -88,6 +88,7 @@ RELEASED = {
     "least_squares": "fun bounds * budget jac x0 sigma absolute_sigma loss f_scale",
     "OpenMDAODriver": "*",
     "plot_fit": "result t data * rows confidence label ax",
+    "plot_run": "run * parameters optimum confidence figure",
     "probability_on_boundary": "model bounds * maximize num_paths seed",
 }
 
