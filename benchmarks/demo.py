@@ -29,7 +29,11 @@ def ours(loss: Loss, budget: int, seed: int) -> Any:
 
 
 def lbfgsb(loss: Loss, budget: int, seed: int) -> None:
-    random, calls, window = np.random.default_rng(seed), iter(range(budget)), flights.BOUNDS["window"]
+    random, calls, window = (
+        np.random.default_rng(seed),
+        iter(range(budget)),
+        flights.BOUNDS["window"],
+    )
     logs = np.log([(each.low, each.high) for each in flights.LENGTHS.values()])
 
     def in_logs(z: np.ndarray, whole: int) -> tuple[float, np.ndarray]:
@@ -41,7 +45,9 @@ def lbfgsb(loss: Loss, budget: int, seed: int) -> None:
     with suppress(TimeoutError):
         while True:
             start, whole = random.uniform(*logs.T), random.integers(window.low, window.high + 1)
-            scipy.optimize.minimize(in_logs, start, whole, jac=True, bounds=logs, options={"ftol": 1e-5})
+            scipy.optimize.minimize(
+                in_logs, start, whole, jac=True, bounds=logs, options={"ftol": 1e-5}
+            )
 
 
 def _by_optuna(sampler: Any) -> Callable[[Loss, int, int], None]:
