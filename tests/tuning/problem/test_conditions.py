@@ -136,6 +136,7 @@ def test_whatever_is_told_of_an_inactive_parameter_is_ignored():
     assert result.active_mask.tolist() == [0, 0, 0, 1, 0]
 
 
+@pytest.mark.slow
 def test_a_known_constraint_sees_the_point_as_fun_does():
     def total(x):
         svm(x)

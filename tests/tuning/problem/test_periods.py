@@ -50,7 +50,7 @@ def test_a_trust_region_lies_across_the_seam(step):
     assert step is None or Region(space).neighbours(X[2:3], 0).tolist() == [[10], [350]]
 
 
-@pytest.mark.parametrize("jac", [True, False])
+@pytest.mark.parametrize("jac", [True, pytest.param(False, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("best", [(0, 0), (-0.3, 0.2)])
 def test_a_descent_is_the_same_wherever_the_seam_is(best, jac):
     fun = coupled if jac else lambda *args: coupled(*args)[0]
@@ -82,7 +82,7 @@ def test_a_result_told_a_turn_away_answers_its_point():
     assert not len(optimizer._planner.history.pending)
 
 
-@pytest.mark.parametrize("noisy", [False, True])
+@pytest.mark.parametrize("noisy", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_every_global_model_is_periodic(noisy):
     limit, X = NonlinearConstraint(None, 0, np.inf), np.linspace(0.1, 5, 9)
     optimizer = Optimizer([ANGLE], constraints=limit, noisy=noisy)
@@ -95,6 +95,7 @@ def test_every_global_model_is_periodic(noisy):
     for each in (mean, std, *surrogate.margins.moments(U), surrogate.failures.risk(U)):
         torch.testing.assert_close(each[0], each[1])
     assert surrogate.scale.expected(float(mean[0]), 0, 0)[0] == pytest.approx(-0.309, abs=0.02)
+    np.testing.assert_allclose(*optimizer.predict([1e-9, TURN - 1e-9])[0], atol=1e-6)
 
 
 @pytest.mark.slow
@@ -115,6 +116,7 @@ def test_a_global_run_finds_a_minimum_on_the_seam(settings):
     assert not result.active_mask.any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_known", [True, False])
 def test_a_constraint_holds_the_answer_across_the_seam(is_known):
     limit = NonlinearConstraint(lambda x: np.sin(x[0]), -0.2, 1, keep_feasible=is_known)
