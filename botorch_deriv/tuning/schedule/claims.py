@@ -128,9 +128,7 @@ class Schedule:
                 descents.append(descent)
                 if not self._places(descent):
                     yield NextStep(descent, False), 1
-        # On values alone, a step of a tenth of the range is longer than a descent's first.
-        is_coarse = not lowest.terrain.free(lowest.centre.u, lowest.radius).any()
-        if self.descents.ending(lowest) or (is_coarse and self.history.space.grid.has_steps):
+        if self.descents.ending(lowest):
             yield Neighbours(lowest), turn.width
         count = -1
         while count < (count := len(self.history.pending)):

@@ -57,6 +57,7 @@ class Descent:
     def __init__(self, terrain: Terrain, first: Point) -> None:
         self.terrain, self.first, self.centre, self.steps = terrain, first, first, list[Step]()
         self.radius = DESCENT.first_radius[bool(np.isnan(first.gradient).all())]
+        self.radius = max(self.radius, terrain.longest_step)
         self.setbacks, self._strangers, self._count = 0.0, 0, 0
         self._unit = float(np.nanmax(np.abs(first.gradient), initial=0) or abs(first.value) or 1)
 

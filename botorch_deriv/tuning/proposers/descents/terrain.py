@@ -5,6 +5,7 @@ import numpy as np
 from botorch_deriv.tuning.arrays import Array, Indices, Mask
 from botorch_deriv.tuning.data.exploding import has_exploded
 from botorch_deriv.tuning.data.history import History
+from botorch_deriv.tuning.problem.regions.trust_region import OVERHANG
 from botorch_deriv.tuning.proposers.descents.points import Point
 from botorch_deriv.tuning.settings import DESCENT, LOCAL
 from botorch_deriv.tuning.surrogate.local.gp import MOST_ROWS
@@ -74,6 +75,12 @@ class Terrain:
     def is_exact(self, point: Point) -> bool:
         """Whether this evaluation gave every partial, and there is no noise."""
         return not (self.is_noisy or self.unseen(point).any())
+
+    @property
+    def longest_step(self) -> float:
+        """The radius that moves every axis, if the user set steps, which are often a tenth."""
+        strides = self.space.strides(self.space.high)[self.axes]
+        return OVERHANG * strides.max(initial=0) * self.space.grid.has_steps
 
     def free(self, u: Array, radius: float) -> Mask:
         """The axes along which a step of this length can move, as an integer's may be too short."""
