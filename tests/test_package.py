@@ -87,7 +87,6 @@ RELEASED = {
     "LogLeastSquaresEI": "model best_f * target sigma",
     "least_squares": "fun bounds * budget jac x0 sigma absolute_sigma loss f_scale",
     "OpenMDAODriver": "*",
-    "plot_run": "run * parameters optimum confidence figure",
     "plot_fit": "result t data * rows confidence label ax",
     "plot_run": "run * parameters optimum confidence figure",
     "probability_on_boundary": "model bounds * maximize num_paths seed",
