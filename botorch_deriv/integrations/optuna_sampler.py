@@ -1,8 +1,7 @@
 """Our optimiser as an Optuna sampler."""
 
 import threading
-import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from datetime import datetime
 from typing import Any
 
@@ -14,6 +13,7 @@ from optuna.samplers._base import _process_constraints_after_trial
 from optuna.study import Study, StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
+from botorch_deriv.integrations.optuna_results import RESERVED, Results, is_among, points_of
 from botorch_deriv.integrations.optuna_space import (
     Axes,
     axes_within,
@@ -21,17 +21,12 @@ from botorch_deriv.integrations.optuna_space import (
     modelled_axes,
 )
 from botorch_deriv.numerics.checks import check_count, checked_device
-from botorch_deriv.tuning.arrays import Array, as_array
-from botorch_deriv.tuning.data.record import Output, Record
+from botorch_deriv.tuning.arrays import Array
 from botorch_deriv.tuning.problem.goal import Goal
-from botorch_deriv.tuning.problem.limits import TOLERANCE, Limits
 from botorch_deriv.tuning.problem.regions.region import Region
 from botorch_deriv.tuning.problem.space import Space
 from botorch_deriv.tuning.run.planner import Options, Planner
-from botorch_deriv.tuning.settings import SHARED
 
-_RESERVED, _ENQUEUED = "botorch_deriv:point", "fixed_params"  # Among a trial's system attributes.
-_SAME_PLACE = 1e-3  # In the unit cube.
 # Optuna's threads take turns, so that each sees the points that the others were given.
 _TURN = threading.Lock()
 
@@ -78,7 +73,7 @@ class OptunaSampler(BaseSampler):
     # For samplers that were pickled without them.
     _constraints_func: Any = None
     _n_startup_trials = 0
-    _last: Planner | None = None
+    _last: tuple[Planner, Results] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "_last"}
@@ -120,10 +115,8 @@ class OptunaSampler(BaseSampler):
     ) -> dict[str, Any]:
         self._raise_error_if_multi_objective(study)
         trials = _all_trials(study)
-        if (
-            not search_space
-            or sum(t.state in _INFORMATIVE for t in trials) < self._n_startup_trials
-        ):
+        count = sum(each.state in _INFORMATIVE for each in trials)
+        if not search_space or count < self._n_startup_trials:
             return {}
         axes = axes_within(search_space, modelled_axes(trials))
         with _TURN:
@@ -162,17 +155,17 @@ class OptunaSampler(BaseSampler):
         space = Space({key: axis.parameter for key, axis in axes.items()})
         trials = [trial for trial in _all_trials(study) if trial.number != own.number]
         while True:
-            points = _points(trials, axes, space)
+            points = points_of(trials, axes, space)
             planner = self._planner(trials, points, axes, space, sign)
             if not len(asked := planner.ask(1)):
                 return {}
             # Other processes do not take turns, and one may have chosen this point meanwhile.
             trials = [trial for trial in _all_trials(study) if trial.number != own.number]
-            new = _points([trial for trial in trials if trial.number not in points], axes, space)
-            if not (new and _is_among(space, asked[0], np.array([*new.values()]))):
+            new = points_of([trial for trial in trials if trial.number not in points], axes, space)
+            if not (new and is_among(space, asked[0], np.array([*new.values()]))):
                 break
         point = {axes[key].name: axes[key].value(x) for key, x in space.shown(asked[0]).items()}
-        study._storage.set_trial_system_attr(own._trial_id, _RESERVED, point)
+        study._storage.set_trial_system_attr(own._trial_id, RESERVED, point)
         return point
 
     def _planner(
@@ -187,101 +180,25 @@ class OptunaSampler(BaseSampler):
         trials = [trial for trial in trials if trial.number in points]
         finished = [trial for trial in trials if trial.state.is_finished()]
         finished.sort(key=lambda trial: trial.datetime_complete or datetime.max)
-        limits, constraints = _constraints(finished)
-        planner = Planner(Region(space), Goal(limits), Options(**self._settings))
         X = np.reshape([points[trial.number] for trial in finished], (-1, len(axes)))
-        y, gradients = np.full(len(X), np.nan), np.full(X.shape, np.nan)
-        for i, trial in enumerate(finished):
-            # An infinite violation says only where not to go, as a failure does.
-            if trial.state == TrialState.COMPLETE and np.inf not in trial.constraints.values():
-                y[i], gradients[i] = sign * trial.values[0], sign * self._gradient(trial, axes)
-        pruned = [i for i, trial in enumerate(finished) if trial.state == TrialState.PRUNED]
-        rows = zip(X, _with_worst(space, X, y, pruned), gradients, constraints, strict=True)
-        planner.tell([Record.of(x, [Output(v[None], g), *c], None) for x, v, g, c in rows])
-        planner.schedule.probes.has_warned = self._doubts_gradients
-        if self._last is not None:
-            planner.schedule.descents.resume(self._last.schedule.descents)
-        self._last = planner
+        results = Results.of(finished, X, axes, space, sign, self._gradient_attr)
+        planner = Planner(Region(space), Goal(results.limits), Options(**self._settings))
+        history = planner.history
+        # What the last trial worked out is taken over only where it would come out the same.
+        last, known = self._last or (None, results)
+        if last and last.space.parameters == space.parameters and results.begins_with(known):
+            history.resume(last.history)
+        planner.tell(results.records(len(history.records)))
+        if last:
+            planner.schedule.descents.resume(last.schedule.descents)
+        self._last, planner.schedule.probes.has_warned = (planner, results), self._doubts_gradients
         planner.check_gradients()
         self._doubts_gradients = planner.schedule.probes.has_warned
         running = [points[trial.number] for trial in trials if not trial.state.is_finished()]
-        planner.history.expect(np.reshape(running, (-1, len(axes))))
+        history.expect(np.reshape(running, (-1, len(axes))))
         return planner
-
-    def _gradient(self, trial: FrozenTrial, axes: Axes) -> Array:
-        """A trial's partials. Malformed ones only warn, since an error would end the study."""
-        given = trial.user_attrs.get(self._gradient_attr)
-        try:
-            if given is not None and not isinstance(given, Mapping):
-                given = dict(zip(trial.params, given, strict=True))
-            if unknown := set(given or ()) - set(trial.params):
-                raise KeyError(*unknown)
-            found = [(given or {}).get(axis.name) for axis in axes.values()]
-            partials = [
-                np.nan if each is None else as_array("a partial", each).item() for each in found
-            ]
-        except (TypeError, ValueError, KeyError) as error:
-            warnings.warn(
-                f"Trial {trial.number}'s {self._gradient_attr!r} is ignored ({error!r}). Store a "
-                f"dict of numbers, whose keys are among {[*trial.params]}.",
-                RuntimeWarning,
-                stacklevel=2,
-            )
-            return np.full(len(axes), np.nan)
-        return np.multiply(partials, [axis.step or 1 for axis in axes.values()])
 
 
 def _all_trials(study: Study) -> list[FrozenTrial]:
     """Every trial. Under `HyperbandPruner`, `get_trials` would show only one bracket's."""
     return study._get_trials(deepcopy=False)
-
-
-def _points(trials: Sequence[FrozenTrial], axes: Axes, space: Space) -> dict[int, Array]:
-    """The trials' points by their numbers, less any with a value unknown or out of range."""
-    rows = []
-    for trial in trials:
-        # A trial may have ended before suggesting some of its parameters, or may still be running.
-        reserved, enqueued = (trial.system_attrs.get(key, {}) for key in (_RESERVED, _ENQUEUED))
-        point = {**reserved, **enqueued, **trial.params}
-        rows.append([a.number(point[a.name]) if a.name in point else np.nan for a in axes.values()])
-    X = space.settled(np.array(rows, dtype=np.float64).reshape(-1, len(axes)))
-    return {t.number: x for t, x in zip(trials, X, strict=True) if np.isfinite(x).all()}
-
-
-def _constraints(trials: Sequence[FrozenTrial]) -> tuple[list[Limits], list[list[Output]]]:
-    """Every constraint that any trial has set, as one vector, and each trial's values of it."""
-    given = [trial.constraints for trial in trials]
-    if not (keys := sorted({key for values in given for key in values})):
-        return [], [[]] * len(trials)
-    limits = Limits("constraints", np.full(len(keys), -np.inf), np.zeros(len(keys)))
-    rows = as_array("constraints", [[values.get(key) for key in keys] for values in given])
-    sizes = np.array([_typical_size(column) for column in rows.T])
-    # As in Optuna, a complete trial satisfies any constraint that it has not set.
-    is_complete = np.array([[trial.state == TrialState.COMPLETE] for trial in trials])
-    rows = np.where((np.isnan(rows) & is_complete) | np.isneginf(rows), -1, rows / sizes)
-    # Optuna has no tolerance. In these units, ours is a rounding error.
-    rows *= TOLERANCE / np.finfo(float).eps
-    return [limits], [[Output(row)] for row in rows]
-
-
-def _typical_size(values: Array) -> float:
-    sizes = np.abs(values[np.isfinite(values) & (values != 0)])[: SHARED.first_values]
-    return float(np.median(sizes)) if len(sizes) else 1.0
-
-
-def _with_worst(space: Space, X: Array, y: Array, pruned: list[int]) -> Array:
-    """The values, with the worst of them for each pruned trial.
-
-    A pruned trial stays a failure if the worst value is also the best, or if its point has a value
-    already: a made-up replicate would decide whether there is noise.
-    """
-    values, y = np.unique(y[np.isfinite(y)]), y.copy()
-    for i in pruned if len(values) > 1 else ():
-        if not _is_among(space, X[i], X[np.isfinite(y)]):
-            y[i] = values[-1]
-    return y
-
-
-def _is_among(space: Space, x: Array, X: Array) -> bool:
-    gaps = np.abs(space.to_cube(X) - space.to_cube(x[None]))
-    return bool((gaps < _SAME_PLACE).all(-1).any())

@@ -281,6 +281,22 @@ def test_failed_and_pruned_trials_are_steered_away_from(ending, histories):
     assert sum(failed[7:]) <= 1
 
 
+def test_a_sampler_chooses_as_a_fresh_one_would_whatever_it_remembers():
+    def varied(trial):
+        value = objective(trial)
+        if trial.number == 2:
+            raise optuna.TrialPruned
+        if trial.number > 4:
+            trial.set_constraint("c", value - 9)
+        return value
+
+    def forget(study, _):
+        study.sampler = pickle.loads(pickle.dumps(study.sampler))
+
+    kept, fresh = study_of(varied, 8), study_of(varied, 8, callbacks=[forget])
+    assert [t.params for t in kept.trials] == [t.params for t in fresh.trials]
+
+
 def test_threads_and_a_database(tmp_path):
     storage = f"sqlite:///{tmp_path / 'study.db'}"
     study = optuna.create_study(storage=storage, sampler=OptunaSampler(seed=0))

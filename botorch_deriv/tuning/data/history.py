@@ -116,6 +116,11 @@ class History:
                 message = f"{changed_size(name, old, new)} Those are not used."
                 warnings.warn(message, RuntimeWarning, stacklevel=2)
 
+    def resume(self, earlier: "History") -> None:
+        """Begin with the evaluations of another history of the same problem."""
+        self.records, self._sizes = earlier.records, earlier._sizes
+        self._keep(earlier.everything)
+
     def amend(self, index: int, record: Record) -> None:
         """Replace an evaluation by the same one with its gradient."""
         old, numbers = self.everything, np.arange(len(self.records))
