@@ -68,19 +68,19 @@ def plot_run(
     findings = Findings(notes, torch.device("cpu")) if count_of(notes) >= FEWEST else None
     chosen = [] if findings is None else _sliced(findings, chosen)
     columns = 2 if len(chosen) == 4 else min(3, max(len(chosen), 1))
-    rows, label = -(-len(chosen) // columns), "Cost" if notes["is_fit"] else "Value"
+    rows = -(-len(chosen) // columns)
     if figure is None:
         figure = plt.figure(figsize=(_WIDTH, _ROW_HEIGHT * (1.1 + rows)), layout="constrained")
     heights = [1.1, rows] if rows else [1]
     parts = figure.add_gridspec(len(heights), height_ratios=heights, hspace=0.1 / (1 + rows))
     top = parts[0].subgridspec(1, 3)
-    _draw_convergence(figure.add_subplot(top[:2] if findings else top[:]), result, optimum, label)
+    _draw_convergence(figure.add_subplot(top[:2] if findings else top[:]), result, notes, optimum)
     if findings is not None:
         _draw_importances(figure.add_subplot(top[2]), findings)
         if chosen:
             grid = parts[1].subgridspec(rows, columns)
             axes = [figure.add_subplot(grid[i]) for i in range(len(chosen))]
-            draw_slices(axes, findings, chosen, confidence, label)
+            draw_slices(axes, findings, chosen, confidence, _label(notes))
     return figure
 
 
@@ -127,7 +127,11 @@ def _sliced(findings: Findings, chosen: list[int] | None) -> list[int]:
     return chosen
 
 
-def _draw_convergence(ax: Axes, result: OptimizeResult, optimum: Any, label: str) -> None:
+def _label(notes: Notes) -> str:
+    return "Cost" if notes["is_fit"] else "Value"
+
+
+def _draw_convergence(ax: Axes, result: OptimizeResult, notes: Notes, optimum: Any) -> None:
     y = result.y.clip(-LARGEST, LARGEST)
     plot_convergence(OptimizeResult(result, y=y), optimum=optimum, ax=ax)
     ax.set_title("Convergence", loc="left")
@@ -137,15 +141,15 @@ def _draw_convergence(ax: Axes, result: OptimizeResult, optimum: Any, label: str
         return
     heights = heights[rows]
     lowest, usual = heights.min(), max(heights[0], np.quantile(heights, 0.5, method="lower"))
-    # A log scale hides an exact 0, but the line still falls towards it.
+    # On a log scale the line still falls towards an exact 0. With noise it would magnify luck.
     is_wide = lowest >= 0 and usual / _WIDE > heights.min(initial=np.inf, where=heights > 0)
-    if is_log := optimum is not None or is_wide:
+    if is_log := optimum is not None or (is_wide and not notes["is_noisy"]):
         ax.set_yscale("log")
     # Penalties and blow-ups would flatten the rest.
     is_shown = (heights - lowest) / (_WIDE**2 if is_log else _TALL) <= usual - lowest
     ax.scatter(1 + rows[is_shown], heights[is_shown], s=10, color="0.6", linewidths=0)
     if optimum is None:
-        ax.set_ylabel(label)
+        ax.set_ylabel(_label(notes))
 
 
 def _draw_importances(ax: Axes, findings: Findings) -> None:

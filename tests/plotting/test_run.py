@@ -84,7 +84,8 @@ def test_a_fits_journal_has_its_own_costs_and_constraints(tmp_path, sigma):
     settings = {"constraints": NonlinearConstraint(None, 0.5, np.inf), "sigma": sigma}
     with Optimizer([(0, 1)], residuals=True, journal=tmp_path / "fit", **settings) as optimizer:
         for x in (0.9, 0.1, 0.6):
-            optimizer.tell(x, [x, 2 * x], [[1], [2]], constraint_values=x)
+            optimizer.tell(x, [x, 2 * x], constraint_values=x)
+        optimizer.tell_gradient(0.1, [[1], [2]])
     figure, result = drawn(str(tmp_path / "fit")), optimizer.result()
     assert curves(figure)[0][:, 1] == pytest.approx(result.y[[0, 0, 2]])
     assert figure.axes[2].collections[-1].get_offsets()[0].tolist() == pytest.approx(

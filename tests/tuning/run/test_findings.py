@@ -96,6 +96,7 @@ def test_an_open_side_is_modelled_over_the_range_that_was_explored():
     assert optimizer.importances() == pytest.approx(variances / variances.sum(), abs=0.01)
 
 
+@pytest.mark.slow
 def test_asking_about_a_run_does_not_change_it():
     runs, state = [], torch.get_rng_state()
     for is_curious in (False, True):
