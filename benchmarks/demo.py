@@ -81,7 +81,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--budget", type=int, default=30, help="evaluations in each run")
     parser.add_argument("--runs", type=int, default=3, help="how many seeds")
-    parser.add_argument("--picture", type=Path, default="demo.png", help="of our first run")
+    parser.add_argument("--picture", type=Path, default="demo.png", help="of our median run")
     arguments = parser.parse_args()
     budget, seeds = arguments.budget, range(arguments.runs)
     with tqdm(total=len(METHODS) * len(seeds) * budget, unit="evaluation") as bar:
@@ -91,8 +91,9 @@ def main() -> None:
     for method, found in runs.items():
         errors = [error for error, _ in found]
         print(f"{method:20}", *(f"{f(errors):7.2f}" for f in (min, np.median, max)))
-    plot_run(runs[OURS][0][1]).savefig(arguments.picture, dpi=100)
-    print(f"\nOur first run is drawn in {arguments.picture}.")
+    _, typical = sorted(runs[OURS], key=lambda each: each[0])[len(seeds) // 2]
+    plot_run(typical).savefig(arguments.picture, dpi=100)
+    print(f"\nOur median run is drawn in {arguments.picture}.")
 
 
 if __name__ == "__main__":

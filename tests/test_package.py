@@ -191,9 +191,23 @@ def test_the_airline_loss_is_gpytorchs_kernel_with_a_true_gradient():
     assert relative_error(torch.tensor(gradient), expected) < 1e-6
 
 
-def test_the_airline_script_prints_all_three_methods(monkeypatch, capsys):
-    monkeypatch.setattr(sys, "argv", ["airline", "--budget", "16", "--runs", "1"])
+def test_the_airline_script_prints_both_components(monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["airline", "--budget", "8"])
     airline.main()
-    rows = capsys.readouterr().out.splitlines()[-3:]
-    assert [row.split()[0] for row in rows] == ["botorch_deriv,", "L-BFGS-B,", "random"]
-    assert np.isfinite([float(row.split()[-1]) for row in rows]).all()
+    assert capsys.readouterr().out.count("cycles a year") == 2
+
+
+@pytest.mark.slow
+def test_the_readmes_first_command_shows_one_bar_and_a_table_and_draws(
+    tmp_path, monkeypatch, capsys
+):
+    assert "python -m benchmarks.demo\n" in PAGES[0].read_text("utf-8")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", ["demo", "--budget", "8", "--runs", "2"])
+    runpy.run_module("benchmarks.demo", run_name="__main__")
+    table, bar = capsys.readouterr()
+    assert bar.count("\n") == 1
+    assert "64/64" in bar
+    errors = np.array([row.split()[-3:] for row in table.splitlines()[3:7]], float)
+    assert (np.diff(errors) >= 0).all()
+    assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")

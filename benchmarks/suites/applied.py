@@ -18,6 +18,7 @@ from benchmarks.problems.applied import TASKS
 from benchmarks.problems.applied.basins import BASINS, basin
 from benchmarks.problems.applied.task import Loss
 from benchmarks.tables import Report, Tables
+from benchmarks.tuning.airline import has_season
 from botorch_deriv import minimize
 
 OURS, PEERS = "minimize", ("L-BFGS-B", "SLSQP", "basinhopping")
@@ -56,12 +57,22 @@ def one_basin(settings: Settings, seed: int, d: int, function: str) -> Row:
 
 
 def batches(settings: Settings, seed: int) -> Row:
-    """The README's run, beside as many chains of L-BFGS-B as it has points in a batch."""
-    task, rounds = TASKS["Airline"], settings.pick(12, 2)
+    """The airline's loss in batches, beside as many chains of L-BFGS-B as a batch has points."""
+    task, rounds, seen, row = TASKS["Airline"], settings.pick(12, 2), [], {}
     starts = np.random.default_rng(seed).random((_CHAINS, task.d))
-    ours, _ = _ours(task, starts[0], rounds * _CHAINS, seed, settings, batch_size=_CHAINS)
-    chains = [local_search("L-BFGS-B", task, start, rounds, seed) for start in starts]
-    return {OURS: ours.min(), "L-BFGS-B": np.min(chains)}
+
+    def recorded(u: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = task(u)
+        seen.append((value, *(task.bounds[:, 0] + u * np.ptp(task.bounds, axis=-1))))
+        return value, gradient
+
+    _ours(recorded, starts[0], rounds * _CHAINS, seed, settings, batch_size=_CHAINS)
+    for start in starts:
+        local_search("L-BFGS-B", recorded, start, rounds, seed)
+    for method, part in zip((OURS, "L-BFGS-B"), np.split(np.array(seen), 2), strict=True):
+        best = part[part[:, 0].argmin()]
+        row |= {method: best[0], f"{method} has a season": has_season(best[1:])}
+    return row
 
 
 def _ours(
@@ -106,6 +117,9 @@ def report(tables: Tables, folder: Path) -> Report:
     both = pd.concat([basins, basins.assign(d="All")])
     yield "Evaluations in one basin", both.groupby("d", sort=False).agg(summaries)
     losses = tables["batches"][[OURS, "L-BFGS-B"]].agg(["min", "median", "max"])
+    losses.loc["Runs with a season"] = [
+        tables["batches"][f"{m} has a season"].sum() for m in losses
+    ]
     yield f"The airline loss in batches of {_CHAINS}", losses.T.rename_axis("Method")
     _plot(curves, list(problems), folder / "applied.png")
 

@@ -6,11 +6,9 @@ The task is from Wu, Poloczek, Wilson and Frazier (2017), the kernel from Wilson
 
 import argparse
 import math
-import time
 from pathlib import Path
 
 import numpy as np
-import scipy.optimize
 import torch
 from numpy.typing import NDArray
 
@@ -43,51 +41,29 @@ def loss(x: NDArray) -> tuple[float, NDArray]:
     return result.item(), torch.autograd.grad(result, parameters)[0].numpy()
 
 
-def restarted_lbfgsb(budget: int, seed: int) -> float:
-    """The best of the first `budget` evaluations, restarting at random on convergence."""
-    random, values = np.random.default_rng(seed), []
+def has_season(x: NDArray) -> bool:
+    """Whether a component is a narrow line at the yearly cycle, or at one of its harmonics.
 
-    def recorded(x: NDArray) -> tuple[float, NDArray]:
-        result = loss(x)
-        values.append(result[0])
-        return result
-
-    while len(values) < budget:
-        start = random.uniform(*np.transpose(BOUNDS))
-        limits = {"maxfun": budget - len(values), "ftol": 1e-5}
-        scipy.optimize.minimize(recorded, start, jac=True, bounds=BOUNDS, options=limits)
-    return min(values[:budget])
-
-
-def random_search(budget: int, seed: int) -> float:
-    points = np.random.default_rng(seed).uniform(*np.transpose(BOUNDS), (budget, len(BOUNDS)))
-    return min(loss(x)[0] for x in points)
-
-
-def compare(budget: int, seed: int, device: str) -> list[float]:
-    start = time.perf_counter()
-    result = minimize(loss, BOUNDS, budget=budget, jac=True, batch_size=8, seed=seed, device=device)
-    print(f"Seed {seed}, {time.perf_counter() - start:.0f} s:")
-    for log_weight, frequency, log_variance in result.x.reshape(2, 3):
-        print(
-            f"  weight {10**log_weight:.3f}, {frequency:.3f} cycles a year, "
-            f"variance {10**log_variance:.1e}"
-        )
-    return [result.fun, restarted_lbfgsb(budget, seed), random_search(budget, seed)]
+    The likelihood is highest with one at the second harmonic.
+    """
+    _, frequency, log_variance = x.reshape(2, 3).T
+    is_harmonic = (frequency > 0.5) & (np.abs(frequency - frequency.round()) < 0.05)
+    return bool((is_harmonic & (log_variance < -2)).any())
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--budget", type=int, default=96)
-    parser.add_argument("--runs", type=int, default=3, help="how many seeds")
-    parser.add_argument("--device", default="cpu")
+    parser.add_argument("--journal")
     arguments = parser.parse_args()
-    losses = [compare(arguments.budget, seed, arguments.device) for seed in range(arguments.runs)]
-    print(f"\nNegative log likelihood per month after {arguments.budget} evaluations")
-    print(f"{'(lower is better)':28}    best  median    mean   worst")
-    names = ("botorch_deriv, batches of 8", "L-BFGS-B, restarted", "random search")
-    for name, runs in zip(names, np.transpose(losses), strict=True):
-        print(f"{name:28}", *(f"{f(runs):7.3f}" for f in (min, np.median, np.mean, max)))
+    settings = {"budget": arguments.budget, "journal": arguments.journal}
+    result = minimize(loss, BOUNDS, jac=True, batch_size=8, seed=0, **settings)
+    print(f"Negative log likelihood {result.fun:.3f} a month, with the components")
+    for log_weight, frequency, log_variance in result.x.reshape(2, 3):
+        print(
+            f"  weight {10**log_weight:.3f}, {frequency:.3f} cycles a year, "
+            f"variance {10**log_variance:.1e}"
+        )
 
 
 if __name__ == "__main__":

@@ -40,15 +40,25 @@ def trips() -> list[Tensor]:
 
 
 KNOWN, LATER = trips()
-SQUARES = (LATER[:, None, :5] - KNOWN[:, :5]).square()
+# The pairs of a later and a known flight, from the nearest in time, so that a window is a slice.
+_gaps = (LATER[:, None, 0] - KNOWN[:, 0]).abs()
+_pairs = (_gaps <= BOUNDS["window"].high).nonzero()
+GAPS, _order = _gaps[_pairs[:, 0], _pairs[:, 1]].sort(stable=True)
+ROWS, _columns = _pairs[_order].T.contiguous()
+SQUARES, ALOFT = (LATER[ROWS, :5] - KNOWN[_columns, :5]).square(), KNOWN[_columns, 5]
 
 
 def value(x: dict) -> Tensor:
     """The root mean square error, in minutes."""
     lengths = torch.stack([torch.as_tensor(x[name], dtype=torch.float64) for name in LENGTHS])
+    near = slice(torch.searchsorted(GAPS, x["window"], right=True))
     # Scheduled flights repeat exactly, so the paper's weight needs the 1 to stay finite.
-    weights = (SQUARES[..., 0] <= x["window"] ** 2) / (1 + SQUARES @ lengths.reciprocal())
-    return (weights @ KNOWN[:, 5] / weights.sum(-1) - LATER[:, 5]).square().mean().sqrt()
+    weights = (1 + SQUARES[near] @ lengths.reciprocal()).reciprocal()
+    sums = [
+        LATER.new_zeros(len(LATER)).index_add(0, ROWS[near], w)
+        for w in (weights * ALOFT[near], weights)
+    ]
+    return (sums[0] / sums[1] - LATER[:, 5]).square().mean().sqrt()
 
 
 def loss(x: dict) -> tuple[Tensor, dict]:
