@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.optimize import NonlinearConstraint, rosen, rosen_der
 
-from botorch_deriv import Integer, Optimizer, Real, minimize
+from botorch_deriv import Categorical, Integer, Optimizer, Real, minimize
 from tests.tuning.objectives import bowl
 
 SQUARE = [(-1, 1)] * 2
@@ -299,3 +299,13 @@ def test_an_idle_input_draws_no_warning_even_if_it_is_probed(noise, recwarn):
     result = optimizer.result()
     probes = (np.abs(result.X[12:, None] - result.X[:12]).max(-1) < 3e-5).sum()
     assert (probes, len(recwarn)) == (1 + (noise > 0), 0)
+
+
+def test_a_wrong_partial_is_found_beside_a_category():
+    optimizer, random = (
+        Optimizer([(0, 1), (0, 1), Categorical([0, 1, 2])]),
+        np.random.default_rng(0),
+    )
+    X = np.column_stack([random.random((40, 2)), np.arange(40) % 3])
+    with pytest.warns(RuntimeWarning, match=r"multiplied: x\[1\] by 0.1\."):
+        optimizer.tell(X, (X**2).sum(-1), X * [2, 20, np.nan])

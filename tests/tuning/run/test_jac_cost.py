@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from scipy.optimize import NonlinearConstraint
 
 from botorch_deriv import Integer, Optimizer, Real, least_squares, minimize, scipy_method
+from botorch_deriv.tuning.run.journal.reading import read_history
 
 SAMPLE = Path(__file__).parents[2] / "data" / "journal_v5_costs.jsonl"
 BOX, WEIGHTS = [(-1, 2)] * 6, np.arange(1.0, 7)
@@ -197,6 +198,14 @@ def test_a_late_gradient_may_be_a_fits_or_bring_a_constraints():
     limited.tell([0.5, 0.5], 1.0, constraint_values=0.0)
     limited.tell_gradient([0.5, 0.5], [3.0, 6.0], constraint_grads=[1.0, 2.0])
     assert limited.result().multipliers == pytest.approx([3])
+
+
+def test_a_fits_journal_with_a_late_jacobian_can_be_read_beside_its_run(tmp_path):
+    with Optimizer([(0, 1)] * 2, residuals=True, journal=(path := tmp_path / "fit.jsonl")) as fit:
+        fit.tell([[0.5, 0.5], [0.1, 0.2]], [[1.0, 3.0], [2.0, 2.0]])
+        fit.tell_gradient([0.5, 0.5], np.eye(2))
+        table = read_history(path)[0].table
+    assert (table.y.tolist(), table.slopes[0].tolist()) == ([5, 4], [1, 3])
 
 
 def test_a_late_gradient_needs_a_value_that_lacks_one():

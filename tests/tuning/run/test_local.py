@@ -380,3 +380,8 @@ def test_an_optimizer_asks_for_x0_first_and_for_nothing_once_it_has_converged():
 def test_bad_arguments_are_refused_before_any_evaluation(arguments, message):
     with pytest.raises(ValueError, match=message):
         run(lambda x: 1 / 0, catch=(), **arguments)
+
+
+def test_a_coarse_integer_is_descended_on_values_alone():
+    result = minimize(lambda x: -x[0], [Integer(0, 10)], x0=[0], scope="local", budget=20)
+    assert result.x[0] == 10

@@ -78,9 +78,9 @@ class Terrain:
 
     @property
     def longest_step(self) -> float:
-        """The radius that moves every axis, if the user set steps, which are often a tenth."""
+        """The radius that moves every axis, however coarse its steps."""
         strides = self.space.strides(self.space.high)[self.axes]
-        return OVERHANG * strides.max(initial=0) * self.space.grid.has_steps
+        return OVERHANG * strides.max(initial=0)
 
     def free(self, u: Array, radius: float) -> Mask:
         """The axes along which a step of this length can move, as an integer's may be too short."""

@@ -89,7 +89,7 @@ def _differenced_factors(column: Column) -> list[Array]:
 
 def _regressed_factors(column: Column, level: float) -> Factors:
     """The axes whose partials are wrong at this significance level of a t-test."""
-    if has_branches := not column.is_live.all():
+    if not column.is_live.all():
         column = column.in_busiest_branch()
     given = np.isfinite(column.slopes)
     axes = given.sum(0) > given.any(-1).sum() / 2
@@ -99,8 +99,7 @@ def _regressed_factors(column: Column, level: float) -> Factors:
     is_lacking, axes = ~axes, axes & (slopes != 0).any(0)
     if not axes.any() or len(rows) <= _SPARE_PAIRS:
         return {}
-    if has_branches:  # An axis that stays put would leave the regression singular.
-        is_lacking &= np.ptp(U, axis=0) > 0
+    is_lacking &= np.ptp(U, axis=0) > 0
     i, j = near_pairs(U[:, axes | is_lacking])
     steps, variants = U[i] - U[j], (slopes, slopes * np.median(stretch, axis=0) / stretch)
     ends = np.sort([(slopes[end] * steps).sum(-1) for end in (i, j)], axis=0)
@@ -124,23 +123,26 @@ def _regressed_factors(column: Column, level: float) -> Factors:
 def _wrong_factors(changes: Array, terms: Array, others: Array, level: float) -> Array | None:
     """The terms' coefficients where they are surely neither 1 nor 0, or None for a poor fit."""
     design, width = np.hstack([terms, others]), terms.shape[-1]
-    if (freedom := len(design) - design.shape[-1]) < _SPARE_PAIRS:
+    # A category's axes repeat each other, which does not hide the terms' coefficients.
+    rank = width + (np.linalg.matrix_rank(others) if others.size else 0)
+    if (freedom := len(design) - rank) < _SPARE_PAIRS:
         return None
     with np.errstate(all="ignore"):
         # Every pair counts alike, however small its changes. Each column's size is divided out.
         sizes = np.median(np.abs(design), axis=0)
         sizes = np.where(sizes > 0, sizes, np.abs(design).mean(0))
+        sizes[width:] += sizes[width:] == 0
         weights = 1 / np.linalg.norm(design / sizes, axis=-1)
         design, changes = design / sizes * weights[:, None], changes * weights
         scale = np.abs(changes).max()
         changes = changes / scale
     if not (np.isfinite(design).all() and np.isfinite(changes).all()):
         return None
-    inverse = np.linalg.pinv(design)
+    inverse = np.linalg.pinv(design, rcond=len(design) * np.finfo(float).eps)
     fit = inverse @ changes
     misfit = np.linalg.norm(changes - design @ fit) / np.sqrt(freedom)
     is_poor = misfit > PROBES.misfit * np.median(np.abs(changes))
-    if is_poor or np.linalg.matrix_rank(design) < len(fit):
+    if is_poor or np.linalg.matrix_rank(design) < rank:
         return None
     margins = -stdtrit(freedom, level) * misfit * np.linalg.norm(inverse, axis=-1)
     factors, margins = ((part * scale / sizes)[:width] for part in (fit, margins))
