@@ -50,13 +50,16 @@ class Bids:
         """
         if bid == np.inf or self._turn.history.successes < 2:
             return False
-        crowding, d, table = (1 + places) ** 2, self._table.U.shape[-1], self._table
+        crowding, axes, table = (1 + places) ** 2, descent.terrain.axes, self._table
         # No try can take more off a fit's cost than all of it.
         if table.goal.has_residuals and bid / crowding > table.y[table.ranking[0]] / 2:
             return False
         wasted = sum(step.is_own and step.end.level >= step.start.level for step in descent.steps)
-        tries = SCHEDULE.tries / (d * descent.pace) + SCHEDULE.excuse * wasted
-        tries = max(1, tries * self._may_have_other_basins) * crowding
+        tries = SCHEDULE.tries / (max(1, axes.sum()) * descent.pace) + SCHEDULE.excuse * wasted
+        # Only tries can vary what the descent cannot, such as categories, so each axis adds one.
+        if barred := int((self._turn.history.region.active_axes & ~axes).sum()):
+            tries += barred
+        tries = max(1, tries * (barred > 0 or self._may_have_other_basins)) * crowding
         if (trust := 1 - self._fruitless(descent) / tries) <= 0:
             return False
         return self.lacks_design or bid / crowding < trust * SCHEDULE.foresight * self._global_gain
