@@ -16,7 +16,9 @@ from botorch_deriv.tuning.settings import LOCAL, OUTLIERS, PROBES
 def has_exploded(table: Table, row: int, count: int | None = None) -> bool:
     """Whether a row's tangent changes far more than f does, on the way to its nearest neighbours.
 
-    Along a parabola the factor is 2 at most, unless the values happen to tie.
+    Along a parabola the factor is 2 at most, unless the values happen to tie. The tangent of a
+    convex wall never rises above f, but may fall any distance below it. Halving a step mends that,
+    whereas replacing the gradient takes a value for each partial. So each partial halves the falls.
 
     Args:
         count: The neighbours are among this many of the first rows, or else among all.
@@ -27,7 +29,9 @@ def has_exploded(table: Table, row: int, count: int | None = None) -> bool:
     others = np.flatnonzero(np.isfinite(y) & moves.any(-1))
     near = others[np.linalg.norm(moves[others], axis=-1).argsort(kind="stable")[: LOCAL.points[0]]]
     changes = np.abs(y[near] - table.y[row]) + PROBES.rounding * np.abs(y[near])
-    return len(near) > 1 and np.abs(moves[near] @ slopes).sum() > OUTLIERS.exploded * changes.sum()
+    rises = moves[near] @ slopes
+    claims = np.maximum(rises, -rises * 0.5 ** np.count_nonzero(slopes))
+    return len(near) > 1 and claims.sum() > OUTLIERS.exploded * changes.sum()
 
 
 def without_exploded(table: Table) -> Table:

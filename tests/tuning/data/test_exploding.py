@@ -18,6 +18,14 @@ def test_only_the_gradient_that_the_values_belie_has_exploded(seed, d, size):
     assert [i for i in range(12) if has_exploded(tabulated(U, y, slopes), i)] == [5]
 
 
+@given(seed=st.integers(0, 1000), d=st.integers(20, 50))
+def test_the_walls_of_thin_members_have_not_exploded(seed, d):
+    U = np.random.default_rng(seed).random((12, d))
+    U[np.arange(12), np.arange(12)] *= 1e-4
+    table = tabulated(U, ((U + 1e-4) ** -3).sum(-1), -3 * (U + 1e-4) ** -4)
+    assert not any(has_exploded(table, i) for i in range(12))
+
+
 def test_values_that_tie_by_rounding_belie_nothing():
     U = 0.5 + 1e-5 * np.random.default_rng(0).normal(size=(8, 2))
     y = (1 + ((U - 0.5) ** 2).sum(-1)).astype(np.float32).astype(float)
