@@ -162,6 +162,14 @@ def test_a_spent_budget_is_no_convergence():
     assert "not known to have converged" in result.message
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_minimum_of_zero_where_terms_cancel_is_no_stall(seed):
+    bottom = np.random.default_rng(seed).uniform(-0.5, 0.5, 3)
+    result = run(lambda x: ((1 - np.cos(x - bottom)).sum(), np.sin(x - bottom)))
+    assert result.fun < 1e-15
+    assert result.converged
+
+
 @pytest.mark.filterwarnings("ignore:The gradients contradict")
 def test_a_wrong_gradient_stalls_and_says_so():
     result = run(lambda x: (bowl(x)[0], -bowl(x)[1] + 1e3 * (x != 0).any()))

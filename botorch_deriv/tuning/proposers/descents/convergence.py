@@ -138,6 +138,8 @@ class Review:
             is_rounding = self._hope <= PROBES.rounding * abs(centre.value)
             if is_rounding and (is_stuck or descent.setbacks >= DESCENT.recent_steps):
                 return Ending.PRECISE
+            if is_stuck and self._is_unresolved():
+                return Ending.PRECISE
         else:
             # If a whole model's points have gained nothing, more would only push out as good ones.
             model, held = descent.outlook.model, descent.terrain.capacity(centre)
@@ -146,6 +148,16 @@ class Review:
             if len(self._stds) > held and gain < min(self._stds[-held:]):
                 return Ending.NOISE
         return Ending.STALLED if is_stuck else None
+
+    def _is_unresolved(self) -> bool:
+        """Whether it hopes for less than its shortest steps changed fun by, if that is tiny.
+
+        Where terms cancel, as in 1 − cos x near 0, the value's own size says nothing of rounding.
+        """
+        steps = self.descent.steps
+        changes = [each for step in steps if (each := abs(step.end.value - step.start.value)) > 0]
+        grain = min(changes[-DESCENT.recent_steps :], default=0)
+        return self._hope <= min(grain, PROBES.rounding * sum(step.gain for step in steps))
 
     def _is_stranded(self) -> bool:
         """Whether feasibility is farther than its last steps have gone, and has come no nearer."""
