@@ -22,7 +22,7 @@ class Branches(Proposer):
         is_seen = conditions.branches(X).any(0)
         for led in map(history.space.settled, conditions.meeting(X)):
             led = led[conditions.branches(led)[:, ~is_seen].any(-1)]
-            X = np.vstack([X, led := led[region.contains(led)]])
+            X = np.vstack([X, led := led[region.judged(led)[1]]])
             is_seen |= conditions.branches(led).any(0)
         self._X, self._is_in, self._is_left = X, conditions.branches(X), is_seen
 

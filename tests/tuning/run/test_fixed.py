@@ -106,6 +106,10 @@ def test_only_starts_with_those_values_come_first():
     assert optimizer.ask().tolist() == [[0.1, 0.2]]
 
 
+def test_the_design_leaves_the_other_branches_alone():
+    assert {x["kind"] for x in Optimizer(BOUNDS).ask(4, fixed={"kind": "x"})} == {"x"}
+
+
 def test_a_conditional_parameter_is_fixed_with_its_parent():
     (x,) = Optimizer(BOUNDS).ask(fixed={"kind": "y", "extra": 0.2})
     assert (x["kind"], x["extra"]) == ("y", 0.2)
