@@ -25,7 +25,8 @@ from botorch_deriv.tuning.arrays import Array
 from botorch_deriv.tuning.problem.goal import Goal
 from botorch_deriv.tuning.problem.regions.region import Region
 from botorch_deriv.tuning.problem.space import Space
-from botorch_deriv.tuning.run.planner import Options, Planner
+from botorch_deriv.tuning.run.options import Options
+from botorch_deriv.tuning.run.planner import Planner
 
 # Optuna's threads take turns, so that each sees the points that the others were given.
 _TURN = threading.Lock()

@@ -24,7 +24,8 @@ from botorch_deriv.tuning.run.execution.evaluators import Parallel, Serial
 from botorch_deriv.tuning.run.execution.loop import INTERRUPTED, Loop
 from botorch_deriv.tuning.run.execution.objective import Objective, checked_catch
 from botorch_deriv.tuning.run.execution.stops import Stops
-from botorch_deriv.tuning.run.planner import MAX_BATCH, Options, Planner
+from botorch_deriv.tuning.run.options import Options
+from botorch_deriv.tuning.run.planner import MAX_BATCH, Planner
 
 
 def minimize(

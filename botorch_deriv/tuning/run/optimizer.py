@@ -21,7 +21,8 @@ from botorch_deriv.tuning.problem.space import Space
 from botorch_deriv.tuning.problem.squares import SumOfSquares
 from botorch_deriv.tuning.proposers.descents.convergence import Tolerances
 from botorch_deriv.tuning.run.findings import queries
-from botorch_deriv.tuning.run.planner import Options, Planner
+from botorch_deriv.tuning.run.options import Options
+from botorch_deriv.tuning.run.planner import Planner
 from botorch_deriv.tuning.run.told import told_gradient, told_outputs, told_residuals, told_values
 
 _WEIGHTING = "sigma", "absolute_sigma", "loss", "f_scale"

@@ -3,8 +3,6 @@
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
-from numbers import Real
 
 import numpy as np
 import torch
@@ -19,83 +17,25 @@ from botorch_deriv.tuning.data.record import Record
 from botorch_deriv.tuning.interrupts import uninterrupted
 from botorch_deriv.tuning.problem.goal import Goal
 from botorch_deriv.tuning.problem.regions.region import Region
-from botorch_deriv.tuning.problem.space import Space
 from botorch_deriv.tuning.proposers.criteria.predicted_best import predicted_best
 from botorch_deriv.tuning.proposers.criteria.registry import RULES
-from botorch_deriv.tuning.proposers.descents.convergence import Tolerances
 from botorch_deriv.tuning.proposers.probes.gradients import known_errors
 from botorch_deriv.tuning.proposers.starts import Starts
 from botorch_deriv.tuning.run.descended_answer import descended_answer
 from botorch_deriv.tuning.run.journal.description import Description
 from botorch_deriv.tuning.run.journal.file import Journal
 from botorch_deriv.tuning.run.noisy_answer import noisy_answer
+from botorch_deriv.tuning.run.options import Options
 from botorch_deriv.tuning.run.result import result_of
 from botorch_deriv.tuning.schedule.claims import Schedule
 from botorch_deriv.tuning.schedule.gradients import gradient_level
 from botorch_deriv.tuning.schedule.slices import SliceSchedule
 from botorch_deriv.tuning.search.legal import made_legal
 from botorch_deriv.tuning.surrogate.fit import Modeller
-from botorch_deriv.tuning.surrogate.hyperparameters import HYPERPARAMETERS
 
 MAX_BATCH = 1024
 MAX_BYTES = 750_000_000  # A journal of these is within its own limit.
 _MOST_SLICES = 8
-
-
-@dataclass(frozen=True)
-class Options:
-    """The arguments that `Optimizer`, `minimize` and `OptunaSampler` share, checked."""
-
-    acquisition: str
-    hyperparameters: str | None
-    noisy: bool | None
-    seed: int | None
-    device: torch.device | str | None
-    scope: str | None = None
-    tolerances: Tolerances = field(default_factory=Tolerances)
-    jac_cost: float | None = None
-
-    def __post_init__(self) -> None:
-        if self.acquisition not in (names := tuple(RULES)):
-            raise ValueError(f"acquisition is {self.acquisition!r}. Choose from {names}.")
-        if (method := self.hyperparameters) not in (None, *HYPERPARAMETERS):
-            raise ValueError(
-                f"hyperparameters is {method!r}. Choose from {HYPERPARAMETERS}, or None."
-            )
-        if (noisy := self.noisy) not in (True, False, None):
-            raise ValueError(f"noisy is {noisy!r}. Pass True, False or None. The level is learned.")
-        if self.scope not in ("global", "local", None):
-            raise ValueError(f"scope is {self.scope!r}. Pass 'global', 'local' or None.")
-        if self.seed is not None:
-            check_count("seed", self.seed, least=0)
-        checked_device(self.device)
-        if (cost := self.jac_cost) is not None and (
-            isinstance(cost, bool) or not (isinstance(cost, Real) and 0 <= cost < np.inf)
-        ):
-            raise ValueError(
-                f"jac_cost is {cost!r:.80}. Pass what a gradient costs in evaluations of the "
-                "value, as a number of at least 0, or None."
-            )
-
-    def is_local(self, space: Space) -> bool:
-        """Whether a run in this space only descends. A scope that it rules out is refused."""
-        if self.scope == "global" and not space.is_bounded:
-            raise ValueError(
-                "scope is 'global', but bounds has an open side. Give each input a finite range, "
-                "or pass scope='local'."
-            )
-        if not (space.is_bounded or len(space.starts)):
-            raise ValueError(
-                "bounds has an open side, so the run descends from a start. Pass x0, or give each "
-                "input a finite range."
-            )
-        is_local = self.scope == "local" or not space.is_bounded
-        if is_local and not RULES[self.acquisition].has_descents:
-            raise ValueError(
-                f"acquisition is {self.acquisition!r}, which searches a whole box, but the run is "
-                "local. Use 'auto', or give finite bounds and scope='global'."
-            )
-        return is_local
 
 
 class Planner:

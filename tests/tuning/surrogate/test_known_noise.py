@@ -33,7 +33,7 @@ def table_of(kind, unit=1.0):
 @pytest.mark.parametrize("warp", [None, Warp.PEAKS, Warp.WELLS])
 @pytest.mark.parametrize("kind", ["all", "mixed", "values"])
 def test_the_evidence_is_its_models_and_has_the_right_gradient(kind, warp):
-    data, rows, _ = _scaled(table_of(kind), CPU)
+    data, rows, *_ = _scaled(table_of(kind), CPU)
     evidence = WarpedEvidence(data, rows, (RBFKernel,), MODEL.pooling, warp)
     vector = evidence.vector({})
     steps = 1e-5 * np.eye(len(vector))

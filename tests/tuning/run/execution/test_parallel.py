@@ -215,7 +215,7 @@ def test_dask_keeps_what_is_running_and_drops_what_is_not(client, tmp_path, monk
 
 def submitted(fun, executor):
     evaluator = Parallel(Objective(fun, True, Space([(0, 1)] * 2)), executor)
-    evaluator.submit(np.zeros(2), save=None)
+    evaluator.submit(np.zeros(2), offer=lambda x: None, save=None)
     return evaluator
 
 
