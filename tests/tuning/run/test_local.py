@@ -170,6 +170,19 @@ def test_a_minimum_of_zero_where_terms_cancel_is_no_stall(seed):
     assert result.converged
 
 
+@pytest.mark.parametrize("offset", [1e-15, 1e-13, 1e-11, 1e-9])
+def test_a_start_at_a_minimum_of_zero_is_no_stall(offset):
+    result = run(rosen, jac=rosen_der, x0=1 + offset * np.arange(1, 4))
+    assert result.converged
+    assert result.nfev < 12
+
+
+@pytest.mark.parametrize("drop", [1.0, 1e30])
+def test_the_edge_of_a_cliff_is_no_convergence(drop):
+    result = run(lambda x: (x.sum() + drop * (x.sum() < 0), np.ones(3)), x0=np.full(3, 0.1))
+    assert not result.converged
+
+
 @pytest.mark.filterwarnings("ignore:The gradients contradict")
 def test_a_wrong_gradient_stalls_and_says_so():
     result = run(lambda x: (bowl(x)[0], -bowl(x)[1] + 1e3 * (x != 0).any()))

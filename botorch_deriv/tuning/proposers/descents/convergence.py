@@ -121,7 +121,9 @@ class Review:
             return False
         slope = np.abs(centre.downhill(descent.outlook.multipliers) * descent.outlook.free).max()
         gains = sum(step.gain for step in descent.steps)
-        return slope * descent.reach > max(SHARED.near * gains, PROBES.rounding * abs(centre.value))
+        # One that began at a minimum of 0 has only its last step's rise to judge the slope by.
+        size = np.fmax(abs(centre.value), abs(descent.steps[-1].end.value))
+        return slope * descent.reach > max(SHARED.near * gains, PROBES.rounding * size)
 
     def _trouble(self) -> Ending | None:
         """Why it cannot go on, if it cannot."""
@@ -150,14 +152,14 @@ class Review:
         return Ending.STALLED if is_stuck else None
 
     def _is_unresolved(self) -> bool:
-        """Whether it hopes for less than its shortest steps changed fun by, if that is tiny.
+        """Whether it hopes for less than its shortest steps changed fun by, which was tiny.
 
         Where terms cancel, as in 1 − cos x near 0, the value's own size says nothing of rounding.
         """
         steps = self.descent.steps
         changes = [each for step in steps if (each := abs(step.end.value - step.start.value)) > 0]
         grain = min(changes[-DESCENT.recent_steps :], default=0)
-        return self._hope <= min(grain, PROBES.rounding * sum(step.gain for step in steps))
+        return self._hope <= grain <= PROBES.rounding * max(changes, default=0)
 
     def _is_stranded(self) -> bool:
         """Whether feasibility is farther than its last steps have gone, and has come no nearer."""
