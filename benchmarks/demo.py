@@ -87,10 +87,11 @@ def main() -> None:
     with tqdm(total=len(METHODS) * len(seeds) * budget, unit="evaluation") as bar:
         runs = {method: [run(method, budget, seed, bar) for seed in seeds] for method in METHODS}
     print(f"\nError in minutes after {budget} evaluations, over {len(seeds)} seeds")
-    print(f"{'(lower is better)':20}    best  median   worst")
-    for method, found in runs.items():
-        errors = [error for error, _ in found]
-        print(f"{method:20}", *(f"{f(errors):7.2f}" for f in (min, np.median, max)))
+    print(f"{'(lower is better)':20}    best  median   worst  seeds that we win")
+    errors = {method: np.array([error for error, _ in found]) for method, found in runs.items()}
+    for method, own in errors.items():
+        wins = f"{(errors[OURS] < own).sum():18}" if method != OURS else ""
+        print(f"{method:20}", *(f"{f(own):7.2f}" for f in (min, np.median, max)), wins)
     _, typical = sorted(runs[OURS], key=lambda each: each[0])[len(seeds) // 2]
     plot_run(typical).savefig(arguments.picture, dpi=100)
     print(f"\nOur median run is drawn in {arguments.picture}.")

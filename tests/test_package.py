@@ -76,7 +76,7 @@ RELEASED = {
     "fit_quadrature": "model bounds * grid num_nodes seed",
     "ExpectedLoss": "model bounds * best_f lookahead confidence method num_fantasies maximize",
     "OptunaSampler": "* acquisition hyperparameters noisy seed device independent_sampler "
-    "gradient_attr constraints_func",
+    "gradient_attr constraints_func n_startup_trials",
     "ax_strategy": "client gradients * acquisition acquisition_options seed",
     "register_with_ax": "*",
     "plot_convergence": "results * optimum ax",
@@ -176,6 +176,44 @@ from botorch_deriv import OptunaSampler
     assert ended.stderr.endswith("Run: pip install 'botorch-deriv[optuna]'\n")
 
 
+def cell(page, heading, row, column):
+    """In the first table under a heading that has this column, and a row that begins so."""
+    section = page.read_text("utf-8").split(f"# {heading}\n")[1].split("\n#")[0]
+    for table in re.findall(r"(?:^\|.*\n)+", section, re.MULTILINE):
+        head, _, *rows = table.splitlines()
+        for line in rows:
+            if line.startswith(f"| {row} |") and f"| {column} |" in head:
+                cells = ([each.strip() for each in text.split("|")] for text in (head, line))
+                return dict(zip(*cells, strict=True))[column]
+    raise LookupError(heading, row, column)
+
+
+def test_the_readmes_figures_are_those_of_the_benchmarks():
+    ahead, speed = ("CUTEst", "Ahead"), "Speed-up"
+    sources = [
+        ("The first command", "Seeds that we win", "L-BFGS-B, restarted"),
+        ("The first command", "Seeds that we win", "Optuna's TPE"),
+        (*ahead, "Exact gradients | L-BFGS-B"),
+        (*ahead, "Exact gradients | SLSQP"),
+        (*ahead, "No box | L-BFGS-B"),
+        (*ahead, "Constraints | SLSQP"),
+        (*ahead, "Values | COBYQA"),
+        (*ahead, "Noisy gradients | L-BFGS-B"),
+        (*ahead, "Noisy values | qLogNEI"),
+        ("Fits", "Ahead", "Jacobians | SciPy"),
+        ("Fits", "Ahead", "No Jacobians, local scope | SciPy"),
+        ("Fitting", speed, "Whichever is faster on each data set"),
+        ("Choosing a batch", speed, "4 | 0"),
+        ("Choosing a batch", speed, "Hartmann-6 | 4 | 0 | Joint"),
+        ("The knowledge gradient", speed, "`suggest` | 4"),
+        ("The knowledge gradient", speed, "`optimize_acqf` | 4"),
+    ]
+    results = PAGES[0].read_text("utf-8").split("## Results\n")[1].split("\n#")[0]
+    copies = re.findall(r"^\|.* (\S+) \|$", results, re.MULTILINE)[2:]
+    page = ROOT / "docs/benchmarks.md"
+    assert copies == [cell(page, heading, row, column) for heading, column, row in sources]
+
+
 def test_the_airline_loss_is_gpytorchs_kernel_with_a_true_gradient():
     x = np.array([0.2, 0.1, -1.5, -1.0, 1.0, -3.0])
     log_weight, frequency, log_variance = torch.tensor(x).view(2, 3).T
@@ -208,6 +246,6 @@ def test_the_readmes_first_command_shows_one_bar_and_a_table_and_draws(
     table, bar = capsys.readouterr()
     assert bar.count("\n") == 1
     assert "64/64" in bar
-    errors = np.array([row.split()[-3:] for row in table.splitlines()[3:7]], float)
+    errors = np.array([row[20:].split()[:3] for row in table.splitlines()[3:7]], float)
     assert (np.diff(errors) >= 0).all()
     assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
