@@ -11,7 +11,6 @@ from scipy.spatial.distance import pdist
 
 from botorch_deriv import OptunaSampler, Real
 from botorch_deriv.tuning.run.planner import Planner
-from botorch_deriv.tuning.search.legal import fresh_points
 
 optuna.logging.set_verbosity(optuna.logging.ERROR)
 
@@ -74,19 +73,6 @@ def test_categoricals_are_modelled_and_unexplained_absences_fall_back(histories)
         t.params["kind"] is None for t in study.trials[:-1]
     ]
     assert study.best_value < 0.01
-
-
-@pytest.fixture
-def told(monkeypatch):
-    """Each history that a point is chosen from. To save time, no model is fitted to it."""
-    seen = []
-
-    def ask(self, n):
-        seen.append(self.history)
-        return fresh_points(self.history, n)
-
-    monkeypatch.setattr(Planner, "ask", ask)
-    return seen
 
 
 def plane(trial, low=0, high=1):

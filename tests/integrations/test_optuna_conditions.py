@@ -8,8 +8,6 @@ import pytest
 from optuna.samplers import RandomSampler
 
 from botorch_deriv import OptunaSampler
-from botorch_deriv.tuning.run.planner import Planner
-from botorch_deriv.tuning.search.legal import fresh_points
 
 optuna.logging.set_verbosity(optuna.logging.ERROR)
 
@@ -24,19 +22,6 @@ class Counting(RandomSampler):
     def sample_independent(self, study, trial, name, distribution):
         self.sampled.append((trial.number, name))
         return super().sample_independent(study, trial, name, distribution)
-
-
-@pytest.fixture
-def told(monkeypatch):
-    """Each history that a point is chosen from. To save time, no model is fitted to it."""
-    seen = []
-
-    def ask(self, n):
-        seen.append(self.history)
-        return fresh_points(self.history, n)
-
-    monkeypatch.setattr(Planner, "ask", ask)
-    return seen
 
 
 def study_of(objective, n, **settings):
