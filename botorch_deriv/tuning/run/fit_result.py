@@ -99,14 +99,18 @@ class Fit:
         root = goal.weighted(plane.jacobian[:, is_free].T) * np.sqrt(goal.curvatures(weighted))
         if not np.isfinite(root).all():
             return np.nan, f"{_NONE} the Jacobian at x is not yet known."
+        sizes[space.owners] = np.maximum(sizes[space.owners], space.sides(self.x))
+        reach, squares = _HUGE * sizes[is_free], 2 * goal.costs(weighted).sum()
+        noise = 1.0 if goal.is_absolute else np.sqrt(squares / len(weighted))
+        # An idle parameter's slopes are rounding errors, which once scaled can mimic another's.
+        root[np.linalg.norm(root, axis=-1) * reach < noise] = 0
         normals = binding_normals(self.descent, self.history)[:, is_free]
         cov, is_lost, rank = _inverse(root.T, normals, plane.precision)
         if not goal.is_absolute:
             if len(weighted) <= rank:
                 return np.nan, f"{_NONE} no residual is left to show the noise."
-            cov *= 2 * goal.costs(weighted).sum() / (len(weighted) - rank)
-        sizes[space.owners] = np.maximum(sizes[space.owners], space.sides(self.x))
-        is_lost |= np.sqrt(cov.diagonal()) > _HUGE * sizes[is_free]
+            cov *= squares / (len(weighted) - rank)
+        is_lost |= np.sqrt(cov.diagonal()) > reach
         names = named(np.flatnonzero(is_free)[is_lost], space)
         words = f" The residuals do not identify {names}. Fix some of them, or add data."
         return np.where(is_lost | is_lost[:, None], np.nan, cov), words if names else ""

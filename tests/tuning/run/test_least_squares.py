@@ -140,6 +140,18 @@ def test_parameters_that_only_appear_together_are_named_and_the_others_keep_thei
     assert result.x_std["rate"] == pytest.approx(cov[1, 1] ** 0.5, rel=0.02)
 
 
+@pytest.mark.parametrize("is_absolute", [True, False])
+def test_rounding_errors_in_an_idle_parameters_slopes_leave_the_other_errors_alone(is_absolute):
+    rounding = 1e-13 * (A[:, :1] + 1e-3 * NOISE[:, None])
+    more = {"sigma": np.full(30, 0.05), "absolute_sigma": is_absolute}
+    result = fit(
+        lambda x: A @ x[:3] - B, x0=np.ones(4), jac=lambda _: np.hstack([A, rounding]), **more
+    )
+    _, cov = scipy.optimize.curve_fit(lambda _, *x: A @ x, T, B, np.ones(3), **more)
+    assert np.isnan(result.x_std[3])
+    assert result.x_std[:3] == pytest.approx(cov.diagonal() ** 0.5, rel=1e-5)
+
+
 def test_without_spare_residuals_only_an_absolute_sigma_gives_errors():
     square = {"fun": lambda x: A[:3] @ x - B[:3], "jac": lambda _: A[:3]}
     result = fit(**square)
