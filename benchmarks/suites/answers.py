@@ -13,7 +13,6 @@ from benchmarks.cases import Case, Row, Settings, grid
 from benchmarks.problems.awkward import EXACT, NOISY, awkward
 from benchmarks.problems.good_starts import FAMILIES, good_start
 from benchmarks.tables import Report, Tables
-from benchmarks.tuning import airline
 from botorch_deriv import minimize
 
 _SOLVED = 1e-6  # Smaller regrets count as this, so that two solved runs tie.
@@ -25,7 +24,6 @@ def cases(settings: Settings) -> Iterator[Case]:
     yield from grid(exact, seed=seeds, kind=settings.pick(EXACT, ("clean", "table", "penalty")))
     yield from grid(noisy, seed=seeds, kind=settings.pick(NOISY, ("clean", "spikes")))
     yield from grid(started, seed=settings.seeds(50), has_gradient=[True, False])
-    yield from grid(readme, seed=seeds)
 
 
 def exact(settings: Settings, seed: int, kind: str) -> Row:
@@ -53,18 +51,6 @@ def started(settings: Settings, seed: int, has_gradient: bool) -> Row:
     )
     start = problem.truth(problem.x0)
     return row | {"kind": family, "loss": (problem.truth(result.x) / start - 1) / problem.share}
-
-
-def readme(settings: Settings, seed: int) -> Row:
-    """The README's first command."""
-    budget, shared = settings.pick(96, 16), {"seed": seed, "device": settings.device}
-    result, row = _checked(
-        airline.loss, airline.BOUNDS, budget=budget, jac=True, batch_size=8, **shared
-    )
-    return row | {
-        "truth": airline.loss(result.x)[0],
-        "peer": airline.restarted_lbfgsb(budget, seed),
-    }
 
 
 def _checked(*arguments: Any, **keywords: Any) -> tuple[OptimizeResult, Row]:
@@ -105,9 +91,7 @@ def _run(settings: Settings, seed: int, kind: str, is_noisy: bool) -> Row:
 
 
 def report(tables: Tables, folder: Path) -> Report:
-    readme = tables["readme"].assign(kind="the README's command")
-    exact, noisy = pd.concat([_with_ratios(tables["exact"]), readme]), _with_ratios(tables["noisy"])
-    exact = exact.reset_index(drop=True)
+    exact, noisy = _with_ratios(tables["exact"]), _with_ratios(tables["noisy"])
     counts = {
         "Runs": exact["seed"].notna(),
         "Not the best evaluation": ~exact["is_best"] | exact["is_noisy"],
@@ -131,9 +115,6 @@ def report(tables: Tables, folder: Path) -> Report:
         "Better by over 4σ": started["loss"] < -4,
     }
     yield "Noisy runs from a good start", _by_kind(started, counts, "sum")
-    losses = {"minimize": readme["truth"], "L-BFGS-B": readme["peer"]}
-    summary = pd.DataFrame(losses).agg(["min", "median", "max"]).T.rename_axis("Method")
-    yield "The README's command: the loss at the answer", summary
 
 
 def _with_ratios(rows: pd.DataFrame) -> pd.DataFrame:
